@@ -1,0 +1,24 @@
+"""agfgen solves PDEs on any shape without meshing it. Only the names in `__all__` and the command are public."""
+
+from agfgen.assembly.assemble import assemble
+from agfgen.assembly.norms import errornorm
+from agfgen.errors import AgfgenError, AgfgenWarning
+from agfgen.forms.arguments import (
+    CellSize,
+    FacetNormal,
+    SpatialCoordinate,
+    TestFunction,
+    TestFunctions,
+    TrialFunction,
+    TrialFunctions,
+)
+from agfgen.forms.form import dS, ds, dx
+from agfgen.forms.operators import Identity, avg, curl, div, dot, grad, inner, jump, laplacian, outer, sym, tr
+from agfgen.forms.terminals import Constant
+from agfgen.geometry.domain import Domain
+from agfgen.geometry.grid import Grid
+from agfgen.geometry.shapes import Ball, Box, Cylinder, HalfSpace, LevelSet
+from agfgen.spaces.function import Function
+from agfgen.spaces.space import FunctionSpace
+
+__version__ = "0.1.0"

@@ -1,0 +1,1 @@
+"""From forms to numbers, vectors and operators."""

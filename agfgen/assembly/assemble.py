@@ -1,0 +1,75 @@
+"""Runs a form's kernels over batches of aggregates, and sums the results."""
+
+import math
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+
+from agfgen.assembly.gather import Piece, gather, gather_source
+from agfgen.assembly.integrals import Job, PreparedForm
+from agfgen.assembly.operators import BlockOperator, Operator, SparsePart, UniformPart
+from agfgen.forms.form import Form, as_form
+from agfgen.jit.library import load_all
+from agfgen.spaces.space import Space
+from agfgen.threads import parallel_map
+
+
+def assemble(form: Form) -> Any:
+    """A float, a vector or a sparse matrix, as the form has no argument, a test function, or both."""
+    form = as_form(form, "What is assembled")
+    if all(integral.integrand == 0 for integral in form.integrals):
+        return 0.0
+    prepared = PreparedForm(form)
+    if prepared.test is None:
+        return assemble_number(prepared)
+    if prepared.trial is None:
+        return assemble_vector(prepared, prepared.test)
+    return assemble_operator(prepared, prepared.test, prepared.trial).matrix()
+
+
+def assemble_number(form: PreparedForm) -> float:
+    def work(job: Job) -> float:
+        batch, fields = job.evaluate()
+        return float(job.integral.coefficients.factors[0] * fields.sum()) * (len(job.sides[0]) // batch.size)
+
+    load_all(form.sources)
+    return math.fsum(parallel_map(work, form.jobs()))
+
+
+def assemble_vector(form: PreparedForm, space: Space) -> np.ndarray:
+    load_all(form.sources)
+    jobs, found = form.jobs(), defaultdict(list)
+    for job, results in zip(jobs, parallel_map(Job.local_matrices, jobs), strict=True):
+        for block, local in results:
+            cells = job.sides[block.sides[0]]
+            found[block.parts[0]].append((cells, np.broadcast_to(local[:, :, 0, :, 0], (len(cells), *local.shape[1:4:2]))))
+    vector = np.zeros(space.dim)
+    for part, pieces in found.items():
+        nodes = space.parts[part]._nodes
+        cells, local = map(np.concatenate, zip(*pieces, strict=True))
+        places = nodes.of_cells[cells].ravel()
+        sums = [np.bincount(places, values.ravel(), nodes.count) for values in local.swapaxes(0, 1)]
+        vector[space._slices[part]] = nodes.condense(np.column_stack(sums)).ravel()
+    return vector
+
+
+def assemble_operator(form: PreparedForm, test: Space, trial: Space) -> BlockOperator:
+    blocks = [block for integral in form.integrals for block in integral.blocks]
+    load_all([*form.sources, *(gather_source(*block.components) for block in blocks)])
+    jobs, pieces = form.jobs(), defaultdict(list)
+    parts: dict[tuple[int, int], list[SparsePart | UniformPart]] = defaultdict(list)
+    for job, results in zip(jobs, parallel_map(Job.local_matrices, jobs), strict=True):
+        measure = job.integral.integral.measure
+        shared = measure.kind == "dx" and not measure.parts and job.integral.is_uniform_on(job.entities)
+        while results:
+            block, local = results.pop()
+            if shared and block.trial:
+                parts[block.parts].append(UniformPart(block.test, block.trial, job.sides[0], local[0], block.copies))
+            else:
+                pieces[block.parts, block.copies].append(Piece(job.sides[block.sides[0]], job.sides[block.sides[1]], local))
+    for (i, j), copies in list(pieces):
+        matrix = gather(pieces.pop(((i, j), copies)), test.parts[i]._nodes, trial.parts[j]._nodes)
+        parts[i, j].append(SparsePart(matrix, copies))
+    rows = [[Operator(v, u, parts[i, j]) for j, u in enumerate(trial.parts)] for i, v in enumerate(test.parts)]
+    return BlockOperator(test, trial, rows)

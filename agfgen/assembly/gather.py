@@ -1,0 +1,81 @@
+"""Sums local matrices into sparse rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+
+from agfgen.codegen.source import Source, plain_source
+from agfgen.jit.library import Struct, load
+from agfgen.spaces.nodes import Nodes
+from agfgen.threads import parallel_map, spans
+
+_CAPACITY = 1 << 20  # entries in one go
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Local matrices with the cells of their rows and columns. One matrix may serve all the cells."""
+
+    row_cells: np.ndarray
+    column_cells: np.ndarray
+    matrices: np.ndarray  # (cells or 1, row component, column component, row node, column node)
+
+    def addresses(self) -> np.ndarray:
+        stride = self.matrices.strides[0] if len(self.matrices) > 1 else 0
+        return self.matrices.ctypes.data + stride * np.arange(len(self.row_cells), dtype=np.int64)
+
+
+def sparse_struct(matrix: scipy.sparse.csr_array) -> Struct:
+    return Struct(
+        "agf_sparse",
+        rows=matrix.shape[0],
+        columns=matrix.shape[1],
+        starts=matrix.indptr.astype(np.int64, copy=False),
+        indices=matrix.indices.astype(np.int32, copy=False),
+        values=matrix.data,
+    )
+
+
+def gather_source(rows: int, columns: int) -> Source:
+    return plain_source("linalg/gather.c.j2", rows=rows, columns=columns)
+
+
+def gather(pieces: Sequence[Piece], test: Nodes, trial: Nodes, nodes: np.ndarray | None = None) -> scipy.sparse.csr_array:
+    """The matrix in the free unknowns, or only its rows at `nodes`. Columns are not sorted."""
+    height, width, row_nodes, column_nodes = pieces[0].matrices.shape[1:]
+    kernel = load(gather_source(height, width))
+    rows = test.of_cells[np.concatenate([piece.row_cells for piece in pieces])]
+    use_starts, uses = np.empty(test.count + 1, np.int64), np.empty(rows.size, np.int64)
+    kernel.find_uses(rows.size, rows, test.count, use_starts, uses)
+    dependents, constraints = sparse_struct(test.dependents), sparse_struct(trial.constraints)
+    packed = Struct(
+        "agf_pieces",
+        row_nodes=row_nodes,
+        column_nodes=column_nodes,
+        columns=trial.of_cells[np.concatenate([piece.column_cells for piece in pieces])],
+        addresses=np.concatenate([piece.addresses() for piece in pieces]),
+        use_starts=use_starts,
+        uses=uses,
+        dependents=dependents.address,
+        constraints=constraints.address,
+    )
+    wanted = np.arange(test.free, dtype=np.int32) if nodes is None else nodes.astype(np.int32)
+    starts = np.zeros(len(wanted) * height + 1, np.int64)
+
+    def work(span: tuple[int, int]) -> list[tuple[np.ndarray, np.ndarray]]:
+        (first, last), capacity, chunks = span, _CAPACITY, []
+        while first < last:
+            indices, values, lengths = np.empty(capacity, np.int32), np.empty(capacity), starts[1 + first * height :]
+            done = kernel.gather_rows(packed, last - first, wanted[first:], capacity, lengths, indices, values)
+            used = lengths[: done * height].sum()
+            chunks.append((indices[:used], values[:used]))
+            first, capacity = first + done, capacity if done else 2 * capacity
+        return chunks
+
+    parts = parallel_map(work, spans(len(wanted), max(1000, len(wanted) // 16)))
+    chunks = [(np.zeros(0, np.int32), np.zeros(0)), *(chunk for part in parts for chunk in part)]
+    indices, values = map(np.concatenate, zip(*chunks, strict=True))
+    starts = np.cumsum(starts, dtype=np.int32 if len(values) < 2**31 else np.int64)
+    return scipy.sparse.csr_array((values, indices, starts), shape=(len(wanted) * height, trial.free * width))

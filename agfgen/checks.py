@@ -1,0 +1,44 @@
+"""Checks on the plain numbers that users pass."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+
+from agfgen.errors import AgfgenError, brief
+
+
+def real(value: Any, what: str) -> float:
+    try:
+        number = math.nan if isinstance(value, str | bytes | bool) else float(value)
+    except (TypeError, ValueError, OverflowError):
+        number = math.nan
+    if not math.isfinite(number):
+        raise AgfgenError(f"{what} must be a finite number, not {brief(repr(value))}.")
+    return number
+
+
+def positive(value: Any, what: str) -> float:
+    number = real(value, what)
+    if number <= 0:
+        raise AgfgenError(f"{what} must be positive, not {value}.")
+    return number
+
+
+def integer(value: Any, what: str, least: int, most: float = math.inf) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+        bounds = f"of at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise AgfgenError(f"{what} must be a whole number {bounds}, not {brief(repr(value))}.")
+    return int(value)
+
+
+def vector(value: Any, what: str, dim: int | None = None) -> np.ndarray:
+    """A point or a direction in two or three dimensions."""
+    try:
+        entries = [] if isinstance(value, str | bytes) else list(value)
+    except TypeError:
+        entries = []
+    if len(entries) not in ((2, 3) if dim is None else (dim,)):
+        raise AgfgenError(f"{what} must have {dim or '2 or 3'} coordinates, but it is {brief(repr(value))}.")
+    return np.array([real(entry, f"Each coordinate of {what[0].lower()}{what[1:]}") for entry in entries])

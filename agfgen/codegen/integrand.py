@@ -1,0 +1,63 @@
+"""Lowers what may hold fields and normals: integrands, and data to interpolate."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import sympy as sp
+
+from agfgen.codegen.lower import Lowering
+from agfgen.errors import AgfgenError
+from agfgen.forms.arguments import Argument
+from agfgen.forms.terminals import MINUS, Field, Normal, Size, Terminal
+
+
+class Derivative(NamedTuple):
+    """One derivative of one component of a test or trial function. `side` is 1 in a facet's '-' cell."""
+
+    part: int
+    side: int
+    component: int
+    orders: tuple[int, ...]
+
+
+class Integrand(Lowering):
+    """The graph of expressions under a measure of one kind: dx, ds or dS."""
+
+    def __init__(self, expressions: Sequence[sp.Expr], kind: str, dim: int) -> None:
+        super().__init__(dim)
+        self.kind = kind
+        self.inputs: list[Field] = []  # derivatives of Functions, by slot
+        self.spaces: dict[int, Any] = {}  # of the test and the trial function
+        self.roots = tuple(self(expression) for expression in expressions)
+
+    def leaf_outline(self, leaf: sp.Basic) -> str:
+        if isinstance(leaf, Field) and not isinstance(leaf.source, Argument):
+            return f"function{leaf.component}{leaf.orders}{leaf.side}"
+        return super().leaf_outline(leaf)
+
+    def terminal(self, terminal: Terminal) -> int:
+        if getattr(terminal, "side", "") and self.kind != "dS":
+            raise AgfgenError(f"{terminal} has a side, as jump and avg give it, which means nothing outside dS.")
+        if isinstance(terminal, Size):
+            return self.constant(terminal)
+        if isinstance(terminal, Normal):
+            if self.kind == "dx":
+                raise AgfgenError(f"The normal {terminal} exists only on ds and dS, not inside the domain.")
+            sign = self.graph.number(-1 if terminal.side == MINUS else 1)
+            return self.graph.mul(sign, self.graph.node("normal", data=terminal.axis))
+        return self._field(terminal) if isinstance(terminal, Field) else super().terminal(terminal)
+
+    def _field(self, field: Field) -> int:
+        source = field.source
+        if self.kind == "dS" and not field.side and (any(field.orders) or not source.space.continuous):
+            raise AgfgenError(f"{field} has two values on a facet. On dS, put it inside jump or avg.")
+        if not isinstance(source, Argument):
+            self.inputs.append(field)
+            return self.graph.node("input", data=len(self.inputs) - 1)
+        if self.spaces.setdefault(source.role, source.parent).parts != source.parent.parts:
+            raise AgfgenError(
+                f"The form has {('test', 'trial')[source.role]} functions of two spaces. "
+                "Take them all from one mixed space V * Q."
+            )
+        derivative = Derivative(source.part, int(field.side == MINUS), field.component, field.orders)
+        return self.graph.node("argument", data=(source.role, derivative))

@@ -1,0 +1,70 @@
+"""The source of a smooth level set: its value and gradient at a point, and bounds on them over a box."""
+
+from typing import Any
+
+import sympy as sp
+
+from agfgen.codegen.calculus import differentiate
+from agfgen.codegen.graph import Graph
+from agfgen.codegen.lower import Lowering
+from agfgen.codegen.source import Source
+from agfgen.codegen.statements import schedule
+from agfgen.forms.terminals import axis_of
+
+
+class SmoothAtan2(sp.Function):
+    """atan2 where its cut has been turned out of the way."""
+
+
+class LoweredLevelSet(Lowering):
+    """Every coordinate gets a shift and every number a slot of its own, so a shape that moves keeps its kernel."""
+
+    def __init__(self, expression: sp.Expr, dim: int) -> None:
+        super().__init__(dim)
+        self.root = self(expression)
+
+    def number(self, number: sp.Expr) -> int:
+        self.constants.append(self.real_value(number))
+        return self.graph.node("constant", data=len(self.constants) - 1)
+
+    def leaf_outline(self, leaf: sp.Basic) -> str:
+        return "real" if leaf.is_number else super().leaf_outline(leaf)
+
+    @staticmethod
+    def _as_sum(expression: sp.Basic) -> tuple[sp.Expr, list[tuple[sp.Expr, sp.Expr]]] | None:
+        """The constant and the scaled terms of a sum, a scaled term or a bare coordinate."""
+        scaled = expression.is_Mul and expression.args[0].is_Number
+        if not (expression.is_Add or scaled or axis_of(expression) is not None):
+            return None
+        terms = sp.Add.make_args(expression)
+        constant = sp.Add(*(term for term in terms if term.is_number))
+        return constant, [term.as_coeff_Mul() for term in terms if not term.is_number]
+
+    def outline(self, expression: sp.Basic) -> int:
+        parts = self._as_sum(expression)
+        if parts is None:
+            return super().outline(expression)
+        return sum(super(LoweredLevelSet, self).outline(term) for _, term in parts[1])
+
+    def lower(self, expression: sp.Basic) -> int:
+        if isinstance(expression, sp.Number):
+            return self.number(expression)
+        if isinstance(expression, SmoothAtan2):
+            return self.graph.call("atan2", *map(self, expression.args))
+        parts = self._as_sum(expression)
+        if parts is None:
+            return super().lower(expression)
+        scaled = []
+        for scale, term in sorted(parts[1], key=lambda pair: self.outline(pair[1])):
+            value = super().lower(term) if axis_of(term) is not None else self(term)
+            scaled.append(self.graph.mul(self.number(scale), value))
+        return self.graph.add(*scaled, self.number(parts[0]))
+
+    def source(self) -> Source:
+        def context() -> dict[str, Any]:
+            graph = Graph(self.graph.nodes)
+            gradient = [differentiate(graph, self.root, axis) for axis in range(self.dim)]
+            return {"dim": self.dim, "program": schedule(graph, [self.root, *gradient])}
+
+        inputs = (self.dim, tuple(self.graph.nodes), self.root)
+        return Source(f"level_set_{self.dim}d", "forms/level_set.c.j2", inputs, context)

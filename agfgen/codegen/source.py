@@ -1,0 +1,78 @@
+"""A C file that is known by its signature, and rendered only when no compiled copy exists."""
+
+import hashlib
+import json
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache, cached_property
+from pathlib import Path
+from typing import Any
+
+_PACKAGE = Path(__file__).parent.parent
+# A wheel holds the two folders inside the package, and a checkout beside it.
+_HOME = _PACKAGE if (_PACKAGE / "templates").is_dir() else _PACKAGE.parent
+TEMPLATES, GENERATED = _HOME / "templates", _HOME / "generated"
+HEADER, INDEX = "agfgen.h", "index.json"
+
+
+def digest(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:32]
+
+
+@cache
+def generator_digest() -> str:
+    """Changes with anything that shapes the C."""
+    files = [*TEMPLATES.rglob("*.j2"), *TEMPLATES.glob("*.h")]
+    files += [*_PACKAGE.glob("codegen/*.py"), *_PACKAGE.glob("elements/*.py")]
+    return digest(sorted((path.parent.name, path.name, path.read_bytes()) for path in files))
+
+
+@cache
+def _environment() -> Any:
+    import jinja2  # a warm cache never needs it
+
+    return jinja2.Environment(
+        loader=jinja2.FileSystemLoader(TEMPLATES),
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+    )
+
+
+@cache
+def _shipped() -> dict[str, str]:
+    """File names in generated/ by signature, unless another version of the generator wrote them."""
+    try:
+        index = json.loads((GENERATED / INDEX).read_text(encoding="utf-8"))
+    except (OSError, ValueError):
+        return {}
+    return index["files"] if index["generator"] == generator_digest() else {}
+
+
+@dataclass(frozen=True)
+class Source:
+    """`inputs` must determine the text. `context` does the costly part, and gives the template's variables."""
+
+    name: str = field(compare=False)
+    template: str
+    inputs: Any
+    context: Callable[[], dict[str, Any]] = field(compare=False)
+
+    @cached_property
+    def signature(self) -> str:
+        return digest(self.template, self.inputs)
+
+    def render(self) -> str:
+        return _environment().get_template(self.template).render(**self.context())
+
+    def text(self) -> str:
+        """The shipped file if there is one."""
+        path = GENERATED / _shipped().get(self.signature, "")
+        return path.read_text(encoding="utf-8") if path.is_file() else self.render()
+
+
+def plain_source(template: str, **variables: int | bool) -> Source:
+    """A template that needs only a few sizes."""
+    name = "_".join([Path(template).name.split(".")[0], *(f"{key}{int(value)}" for key, value in variables.items())])
+    return Source(name, template, tuple(variables.items()), lambda: dict(variables))

@@ -1,0 +1,39 @@
+"""Orders a graph into assignments. How each operation is spelled in C is left to the templates."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from agfgen.codegen.graph import Graph
+
+_LONGEST_INLINED = 12  # nodes in one statement, so that lines stay readable
+
+
+class Tree(NamedTuple):
+    """An expression for the templates. The op "name" refers to the earlier statement numbered `data`."""
+
+    op: str
+    args: tuple["Tree", ...]
+    data: Any
+
+
+class Program(NamedTuple):
+    statements: list[Tree]
+    results: list[Tree]
+
+
+def schedule(graph: Graph, roots: Sequence[int]) -> Program:
+    """Shared and long subexpressions become statements; the rest are written in place."""
+    order = graph.reachable(roots)
+    uses = Counter([*roots, *(arg for index in order for arg in graph[index].args)])
+    trees: dict[int, Tree] = {}
+    sizes: dict[int, int] = {}
+    statements: list[Tree] = []
+    for index in order:
+        op, args, data = graph[index]
+        trees[index] = Tree(op, tuple(trees[arg] for arg in args), data)
+        sizes[index] = 1 + sum(sizes[arg] for arg in args)
+        if args and (uses[index] > 1 or sizes[index] > _LONGEST_INLINED):
+            statements.append(trees[index])
+            trees[index], sizes[index] = Tree("name", (), len(statements) - 1), 1
+    return Program(statements, [trees[root] for root in roots])

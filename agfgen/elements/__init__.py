@@ -1,0 +1,1 @@
+"""Finite elements and their extensions, in exact arithmetic."""

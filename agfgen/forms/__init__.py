@@ -1,0 +1,1 @@
+"""The form language: sympy expressions times measures."""

@@ -1,0 +1,227 @@
+"""The symbols that forms are made of. Each is a sympy symbol that knows what it stands for."""
+
+import itertools
+import math
+from typing import Any, ClassVar
+
+import numpy as np
+import sympy as sp
+
+from agfgen.errors import AgfgenError, brief
+
+AXES = ("x", "y", "z")
+PLUS, MINUS = "+", "-"
+
+_serial_numbers = itertools.count()
+# sympy skips the derivative by a symbol that is not free in an expression, so fields declare these.
+_USUAL_COORDINATES = frozenset(
+    sp.Symbol(name, **assumed) for name in AXES for assumed in ({}, {"real": True}, {"positive": True})
+)
+
+
+def serial_number() -> int:
+    """Tells domains, spaces and functions apart for good, where `id` would be reused."""
+    return next(_serial_numbers)
+
+
+def axis_of(symbol: sp.Basic) -> int | None:
+    """Any symbol named x, y or z is that coordinate."""
+    return AXES.index(symbol.name) if isinstance(symbol, sp.Symbol) and symbol.name in AXES else None
+
+
+class Terminal(sp.Symbol):
+    """A real symbol that is told apart from others by `identity`, not by its name."""
+
+    identity: tuple[Any, ...]
+    domain: Any = None
+    _assumed: ClassVar[dict[str, bool]] = {"real": True}
+
+    @classmethod
+    def _make(cls, name: str, identity: tuple[Any, ...], **attributes: Any) -> Any:
+        symbol = sp.Symbol.__xnew__(cls, name, **cls._assumed)
+        symbol.identity = identity
+        vars(symbol).update(attributes)
+        return symbol
+
+    def _hashable_content(self) -> tuple[Any, ...]:
+        return (self.name, *self.identity)
+
+    def _eval_derivative_n_times(self, symbol: sp.Basic, count: int) -> sp.Expr:
+        return sp.Basic._eval_derivative_n_times(self, symbol, count)
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        raise AgfgenError(f"{self} is tied to this process and cannot be pickled. Send its values instead.")
+
+    def __copy__(self) -> "Terminal":
+        return self
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Terminal":
+        return self
+
+    def __call__(self, side: str) -> sp.Expr:
+        return restrict(self, side)
+
+    def on_side(self, side: str) -> sp.Expr:
+        """The value on one side of a facet."""
+        return self
+
+
+class Coordinate(Terminal):
+    """x, y or z, tied to a domain."""
+
+    def __new__(cls, domain: Any, axis: int) -> "Coordinate":
+        return cls._make(AXES[axis], (domain.serial,), domain=domain)
+
+    @property
+    def free_symbols(self) -> set[sp.Basic]:
+        return {self} | {symbol for symbol in _USUAL_COORDINATES if symbol.name == self.name}
+
+    def _eval_derivative(self, symbol: sp.Basic) -> sp.Expr:
+        return sp.Integer(axis_of(symbol) == axis_of(self))
+
+
+class Size(Terminal):
+    _assumed: ClassVar[dict[str, bool]] = {"positive": True}
+
+    def __new__(cls, domain: Any) -> "Size":
+        return cls._make("h", (domain.serial,), domain=domain)
+
+
+class Varying(Terminal):
+    """A symbol that sympy must treat as a function of position."""
+
+    side: str
+
+    @property
+    def free_symbols(self) -> set[sp.Basic]:
+        return {self, *_USUAL_COORDINATES, *(Coordinate(self.domain, axis) for axis in range(self.domain.dim))}
+
+
+class Normal(Varying):
+    axis: int
+
+    def __new__(cls, domain: Any, axis: int, side: str = "") -> "Normal":
+        return cls._make(f"n[{axis}]{side}", (domain.serial,), domain=domain, axis=axis, side=side)
+
+    def on_side(self, side: str) -> sp.Expr:
+        return self if self.side else Normal(self.domain, self.axis, side)
+
+    def _eval_derivative(self, symbol: sp.Basic) -> sp.Expr:
+        if axis_of(symbol) is not None:
+            raise AgfgenError("The normal cannot be differentiated. Differentiate first, then multiply by it.")
+        return sp.Integer(symbol == self)
+
+
+class Field(Varying):
+    """A derivative of one component of a test function, a trial function or a Function."""
+
+    source: Any  # an Argument or a Function: it has `space`, `serial` and `label`
+    component: int
+    orders: tuple[int, ...]
+
+    def __new__(cls, source: Any, component: int, orders: tuple[int, ...] = (), side: str = "") -> "Field":
+        orders = orders or (0,) * source.space.domain.dim
+        index = f"[{component}]" if source.space.shape else ""
+        by = "".join(axis * order for axis, order in zip(AXES, orders, strict=False))
+        name = f"{source.label}{index}{'_' + by if by else ''}{side}"
+        attributes = {"source": source, "component": component, "orders": orders, "side": side}
+        return cls._make(name, (source.serial,), domain=source.space.domain, **attributes)
+
+    def differentiate(self, axis: int) -> sp.Expr:
+        if axis >= len(self.orders):
+            return sp.S.Zero
+        orders = tuple(order + (a == axis) for a, order in enumerate(self.orders))
+        return Field(self.source, self.component, orders, self.side)
+
+    def on_side(self, side: str) -> sp.Expr:
+        return self if self.side else Field(self.source, self.component, self.orders, side)
+
+    def _eval_derivative(self, symbol: sp.Basic) -> sp.Expr:
+        axis = axis_of(symbol)
+        return sp.Integer(symbol == self) if axis is None else self.differentiate(axis)
+
+
+class Tensor(sp.ImmutableDenseMatrix):
+    """A matrix of terminals that can carry attributes. Arithmetic on it gives plain sympy matrices."""
+
+    @classmethod
+    def of(cls, entries: list[sp.Expr], shape: tuple[int, ...]) -> Any:
+        plain = sp.ImmutableDenseMatrix(shape[0], math.prod(shape[1:]), entries)
+        return sp.ImmutableDenseMatrix._fromrep.__func__(cls, plain._rep)
+
+    @classmethod
+    def _new(cls, *args: Any, **options: Any) -> sp.ImmutableDenseMatrix:
+        return sp.ImmutableDenseMatrix._new(*args, **options)
+
+    @classmethod
+    def _fromrep(cls, rep: Any) -> sp.ImmutableDenseMatrix:
+        return sp.ImmutableDenseMatrix._fromrep(rep)
+
+    @property
+    def func(self) -> type:
+        return sp.ImmutableDenseMatrix
+
+    def __call__(self, side: str) -> sp.Expr:
+        return restrict(self, side)
+
+
+def restrict(expression: Any, side: str) -> Any:
+    if side not in (PLUS, MINUS):
+        raise AgfgenError(f"The sides of a facet are '+' and '-', not {brief(repr(side))}.")
+    return expression.xreplace({terminal: terminal.on_side(side) for terminal in expression.atoms(Terminal)})
+
+
+def _finite_array(value: Any) -> np.ndarray:
+    try:
+        numbers = np.array(value.tolist() if isinstance(value, sp.MatrixBase) else value)
+        numbers = np.array(math.nan) if numbers.dtype.kind in "SUc" else numbers.astype(float)
+    except (TypeError, ValueError):
+        numbers = np.array(math.nan)
+    if numbers.ndim > 2 or numbers.size == 0 or not np.isfinite(numbers).all():
+        raise AgfgenError(f"A Constant holds a finite number, vector or matrix, not {brief(repr(value))}.")
+    return numbers[:, 0] if numbers.ndim == 2 and numbers.shape[1] == 1 else numbers
+
+
+class Constant:
+    """A number, vector or matrix in a form. Setting `value` compiles nothing."""
+
+    _numbers: np.ndarray
+
+    def __new__(cls, value: Any) -> Any:
+        numbers, serial = _finite_array(value), serial_number()
+        if numbers.ndim == 0:
+            return ScalarConstant._make("c", (serial,), _numbers=numbers, index=0)
+        entries = [Parameter._make(f"c[{i}]", (serial,), _numbers=numbers, index=i) for i in range(numbers.size)]
+        constant = TensorConstant.of(entries, numbers.shape)
+        constant._numbers = numbers
+        return constant
+
+    @property
+    def value(self) -> Any:
+        return self._numbers if self._numbers.ndim else float(self._numbers)
+
+    @value.setter
+    def value(self, value: Any) -> None:
+        numbers = _finite_array(value)
+        if numbers.shape != self._numbers.shape:
+            raise AgfgenError(f"This Constant has shape {self._numbers.shape}, so it cannot take {brief(value)}.")
+        self._numbers[...] = numbers
+
+
+class Parameter(Terminal):
+    """One entry of a Constant."""
+
+    _numbers: np.ndarray
+    index: int
+
+    @property
+    def number(self) -> float:
+        return float(self._numbers.flat[self.index])
+
+
+class ScalarConstant(Constant, Parameter):
+    pass
+
+
+class TensorConstant(Constant, Tensor):
+    pass

@@ -1,0 +1,1 @@
+"""Shapes, the quadrature rules of the cells they cut, and aggregation."""

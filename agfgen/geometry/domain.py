@@ -1,0 +1,55 @@
+"""The domain: a shape on a grid."""
+
+from typing import Any
+
+import numpy as np
+from sympy.core.cache import clear_cache
+
+from agfgen import checks
+from agfgen.errors import AgfgenError, brief
+from agfgen.forms.terminals import serial_number
+from agfgen.geometry.grid import Grid
+from agfgen.geometry.measures import boundary_areas
+from agfgen.geometry.mesh import Mesh
+from agfgen.geometry.regions import constant
+from agfgen.geometry.shapes import Shape, checked_shape
+
+
+class Domain:
+    """The part of the grid's box that is inside the shape: cut, classified and aggregated.
+
+    Cells that are filled to `root_fraction` or more are the roots of aggregates.
+    """
+
+    def __init__(self, grid: Grid, shape: Shape | None = None, root_fraction: float = 1.0) -> None:
+        if not isinstance(grid, Grid):
+            raise AgfgenError(f"A Domain needs a Grid first, not {brief(repr(grid))}.")
+        if not 0 < checks.real(root_fraction, "root_fraction") <= 1:
+            raise AgfgenError(f"root_fraction must be above 0 and at most 1, not {root_fraction}.")
+        self.grid, self.dim, self.shape = grid, grid.dim, shape
+        self.serial = serial_number()
+        if grid.dim == 3 or np.prod(grid.cells) > 10_000:
+            clear_cache()  # sympy's cache holds old forms, and through them old domains and their large rules
+        region = constant(True, grid.dim) if shape is None else checked_shape(shape)._resolve(grid.dim)
+        self._mesh = Mesh(grid, region, () if shape is None else shape._names, float(root_fraction))
+        self._areas = boundary_areas(self._mesh)
+
+    @property
+    def boundaries(self) -> list[str]:
+        """The names of the parts of the boundary that are not empty."""
+        return list(self._areas)
+
+    def contains(self, points: Any) -> np.ndarray:
+        """Whether each point is in the domain or on its boundary."""
+        array = self._checked_points(points)
+        return (self._mesh.locate(array.reshape(-1, self.dim))[0] >= 0).reshape(array.shape[:-1])[()]
+
+    def _checked_points(self, points: Any) -> np.ndarray:
+        try:
+            array = np.asarray(points, float)
+        except (TypeError, ValueError):
+            array = np.zeros(())
+        array = array.reshape(0, self.dim) if array.shape == (0,) else array
+        if array.shape[-1:] != (self.dim,) or not np.isfinite(array).all():
+            raise AgfgenError(f"Each point must be a row of {self.dim} finite coordinates, but got {brief(points)}.")
+        return array

@@ -1,0 +1,86 @@
+"""The cells and facets that each measure stands for."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from agfgen.errors import AgfgenError, choices
+from agfgen.geometry.facets import Facets
+from agfgen.geometry.mesh import Mesh, face_name
+from agfgen.geometry.rules import Entities, whole_entities
+
+
+def _by_aggregate(mesh: Mesh, cells: np.ndarray) -> np.ndarray:
+    return np.argsort(mesh.aggregates.roots[cells], kind="stable")
+
+
+def _cells(mesh: Mesh, parts: tuple[str, ...]) -> Iterator[Entities]:
+    chosen = mesh.aggregates.holds_cut if parts else True
+    yield whole_entities(mesh.grid, np.flatnonzero((mesh.fractions == 1) & chosen))
+    cells = mesh.number[mesh.near_wall]
+    members = np.flatnonzero((cells >= 0) & (mesh.fractions[cells] < 1))
+    members = members[_by_aggregate(mesh, cells[members])]
+    yield mesh.cut.entities(members, cells[members])
+
+
+def _facets(mesh: Mesh, facets: Facets, whole: bool = False) -> Iterator[Entities]:
+    full = (facets.fractions == 1) | whole
+    for is_whole, group in ((True, facets.where(full)), (False, facets.where(~full))):
+        cells, others = mesh.number[group.cells], None if group.others is None else mesh.number[group.others]
+        if is_whole:
+            yield whole_entities(mesh.grid, cells, group.axis, group.end, others)
+        else:
+            yield group.cut.entities(group.members, cells, others)
+
+
+def check_names(mesh: Mesh, names: tuple[str, ...]) -> None:
+    for name in names:
+        if name not in mesh.names:
+            raise AgfgenError(f"The domain has no boundary named {name!r}. {choices(name, mesh.names)}")
+
+
+def _boundary(mesh: Mesh, parts: tuple[str, ...]) -> Iterator[Entities]:
+    check_names(mesh, parts)
+    chosen = np.array([not parts or name in parts for name in mesh.names])
+    for facets in mesh.box_faces:
+        if chosen[mesh.names.index(face_name(facets.axis, facets.end))]:
+            yield from _facets(mesh, facets)
+    for facets, (_, labels) in zip(mesh.seam_walls, mesh.seam_wall_labels, strict=True):
+        yield from _facets(mesh, facets.where(chosen[labels]))
+    cells = mesh.number[mesh.near_wall[mesh.cut.usual.wall_cells]]
+    walls = np.flatnonzero((cells >= 0) & chosen[mesh.cut.usual.wall_labels])
+    walls = walls[_by_aggregate(mesh, cells[walls])]
+    yield mesh.cut.wall_entities(walls, cells[walls])
+
+
+def _interior_facets(mesh: Mesh, parts: tuple[str, ...]) -> Iterator[Entities]:
+    to_root, holds_cut = mesh.aggregates.to_root, mesh.aggregates.holds_cut
+    for facets in mesh.joints:
+        below, above = mesh.number[facets.cells], mesh.number[facets.others]
+        if parts == ("aggregated",):
+            # Comparing offsets, not roots, also serves an aggregate that meets itself across a seam.
+            apart = np.any(to_root[below] - to_root[above] != (np.arange(mesh.grid.dim) == facets.axis), axis=1)
+            facets = facets.where(apart & (holds_cut[below] | holds_cut[above]))
+        elif parts == ("cut",):
+            facets = facets.where((mesh.fractions[below] < 1) | (mesh.fractions[above] < 1))
+        yield from _facets(mesh, facets, whole=parts == ("cut",))
+
+
+def entities_of(mesh: Mesh, kind: str, parts: tuple[str, ...] = ()) -> list[Entities]:
+    """The non-empty groups of entities that make up dx, ds or dS, or the named parts of one."""
+    groups = {"dx": _cells, "ds": _boundary, "dS": _interior_facets}[kind](mesh, parts)
+    return [entities for entities in groups if len(entities.cells)]
+
+
+def boundary_areas(mesh: Mesh) -> dict[str, float]:
+    """The area of each part of the boundary that is not empty."""
+    cut = mesh.cut.usual
+    active = mesh.number[mesh.near_wall[cut.wall_cells]] >= 0
+    areas = np.bincount(cut.wall_labels, cut.walls.sums() * active, len(mesh.names)).astype(float)
+    for facets in mesh.box_faces:
+        areas[mesh.names.index(face_name(facets.axis, facets.end))] += facets.fractions.sum() * facets.cut.full
+    for facets, (_, labels) in zip(mesh.seam_walls, mesh.seam_wall_labels, strict=True):
+        areas += np.bincount(labels, facets.fractions * facets.cut.full, len(mesh.names))
+    # A shape that only touches a face, or another shape, can leave a part of the size of rounding.
+    least = 1e-14 * mesh.cut.full / mesh.grid.spacing.max()
+    return {name: float(area) for name, area in zip(mesh.names, areas, strict=True) if area > least}

@@ -1,0 +1,1 @@
+"""Compiles generated C, caches the libraries, and loads them."""

@@ -1,0 +1,93 @@
+"""The kernel cache.
+
+There are no locks, so a killed process leaves nothing that blocks another. A library is built in a private
+folder and published by one rename. Its name is the digest of its bytes, so a damaged file is never loaded.
+"""
+
+import atexit
+import contextlib
+import hashlib
+import os
+import shutil
+import stat
+import tempfile
+import time
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+
+from agfgen.codegen.source import Source, digest, generator_digest
+from agfgen.errors import AgfgenError
+from agfgen.jit.compiler import find_compiler, processor
+
+_BUILD_PREFIX = "build-"
+_ABANDONED_AFTER = 24 * 3600  # seconds
+
+
+def cache_key(source: Source) -> str:
+    compiler = find_compiler()
+    return digest(source.signature, generator_digest(), compiler.command, compiler.version, compiler.flags, processor())
+
+
+@cache
+def _throwaway_folder() -> Path:
+    folder, owner = tempfile.mkdtemp(prefix="agfgen-"), os.getpid()
+    atexit.register(lambda: os.getpid() == owner and shutil.rmtree(folder, ignore_errors=True))
+    return Path(folder)
+
+
+def _folders() -> Iterator[Path]:
+    """Where the cache may be, best first."""
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    if chosen := os.environ.get("AGFGEN_CACHE"):
+        yield Path(os.path.abspath(os.path.expanduser(chosen)))
+    elif os.path.isabs(home):
+        yield Path(home, "agfgen")
+    with contextlib.suppress(OSError):
+        shared = Path(tempfile.gettempdir(), f"agfgen-{os.getuid()}")
+        shared.mkdir(mode=0o700, exist_ok=True)
+        status = shared.lstat()
+        # Code is loaded from it, so nobody else may have made it or be able to write to it.
+        private = stat.S_ISDIR(status.st_mode) and status.st_uid == os.getuid() and not status.st_mode & 0o022
+        yield shared if private else _throwaway_folder()
+
+
+def _content_name(path: Path) -> str:
+    return f"{hashlib.sha256(path.read_bytes()).hexdigest()[:32]}.so"
+
+
+def _find(entry: Path) -> Path | None:
+    with contextlib.suppress(OSError):
+        for path in sorted(entry.glob("*.so")):
+            if _content_name(path) == path.name:
+                return path
+    return None
+
+
+def _remove_abandoned_builds(folder: Path) -> None:
+    for build in folder.glob(f"{_BUILD_PREFIX}*"):
+        with contextlib.suppress(OSError):
+            if time.time() - build.stat().st_mtime > _ABANDONED_AFTER:
+                shutil.rmtree(build)
+
+
+def _build(source: Source, entry: Path) -> Path:
+    entry.mkdir(parents=True, exist_ok=True)
+    _remove_abandoned_builds(entry.parent)
+    with tempfile.TemporaryDirectory(prefix=_BUILD_PREFIX, dir=entry.parent, ignore_cleanup_errors=True) as scratch:
+        text, library = Path(scratch, f"{source.name}.c"), Path(scratch, "library.so")
+        text.write_text(source.text(), encoding="utf-8")
+        find_compiler().build(text, library)
+        text.replace(entry / text.name)
+        return library.replace(entry / _content_name(library))
+
+
+def compiled(source: Source) -> Path:
+    """The path of the source's library, which is built if no sound copy is cached."""
+    key, failures = cache_key(source), []
+    for folder in _folders():
+        try:
+            return _find(folder / key) or _build(source, folder / key)
+        except OSError as error:
+            failures.append(f"{folder} ({error.strerror})")
+    raise AgfgenError(f"Kernels cannot be cached in {' or '.join(failures)}. Set AGFGEN_CACHE to a writable folder.")

@@ -1,0 +1,83 @@
+"""Finds a C compiler and runs it."""
+
+import importlib.util
+import os
+import platform
+import shlex
+import subprocess
+import sys
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+from agfgen.codegen.source import TEMPLATES
+from agfgen.errors import AgfgenError
+
+# No -ffast-math: checks for NaN must survive. The simd pragmas need no OpenMP runtime.
+_FLAGS = ("-std=gnu11", "-O2", "-ftree-vectorize", "-fopenmp-simd", "-fno-math-errno", "-fPIC", "-shared")
+
+
+@dataclass(frozen=True)
+class Compiler:
+    command: tuple[str, ...]
+    version: str
+    flags: tuple[str, ...]
+
+    def build(self, source: Path, library: Path) -> None:
+        """Everything the compiler writes goes beside the library, so it needs no home folder."""
+        scratch = str(library.parent)
+        zig_cache = os.environ.get("ZIG_GLOBAL_CACHE_DIR", str(library.parent.parent / "zig"))
+        done = subprocess.run(
+            [*self.command, *self.flags, f"-I{TEMPLATES}", str(source), "-o", str(library), "-lm"],
+            env=os.environ | {"TMPDIR": scratch, "ZIG_LOCAL_CACHE_DIR": scratch, "ZIG_GLOBAL_CACHE_DIR": zig_cache},
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            text=True,
+            errors="replace",
+        )
+        if done.returncode != 0 or not library.is_file():
+            raise AgfgenError(
+                f"{shlex.join(self.command)} could not compile {source.name} (exit status {done.returncode}). "
+                f"Set CC to a working C compiler, or unset it and install agfgen[zig].\n{done.stderr[-2000:]}".strip()
+            )
+
+
+def _probe(command: tuple[str, ...]) -> Compiler | None:
+    try:
+        done = subprocess.run(
+            [*command, "--version"], stdin=subprocess.DEVNULL, capture_output=True, text=True, errors="replace"
+        )
+    except OSError:
+        return None
+    native = "-march=native" if platform.machine().lower() in ("x86_64", "amd64") else "-mcpu=native"
+    return Compiler(command, done.stdout, (*_FLAGS, native)) if done.returncode == 0 else None
+
+
+@cache
+def find_compiler() -> Compiler:
+    """CC if it is set, else the system's compiler, else the one in the ziglang wheel."""
+    chosen = os.environ.get("CC", "").strip()
+    candidates: list[tuple[str, ...]] = [tuple(shlex.split(chosen))] if chosen else [("cc",), ("gcc",), ("clang",)]
+    if not chosen and importlib.util.find_spec("ziglang"):
+        candidates.append((sys.executable, "-m", "ziglang", "cc"))
+    for command in candidates:
+        if compiler := _probe(command):
+            return compiler
+    cause = f"CC={chosen} does not run: unset it, and" if chosen else "No C compiler was found:"
+    raise AgfgenError(f"{cause} install gcc or clang, or run `pip install ziglang` (the extra agfgen[zig]).")
+
+
+@cache
+def processor() -> str:
+    """What native code depends on. Machines that share a home folder must not share libraries."""
+    if sys.platform == "darwin":
+        query = ["/usr/sbin/sysctl", "-n", "machdep.cpu.brand_string"]
+        details = subprocess.run(query, capture_output=True, text=True).stdout
+    else:
+        try:
+            first = Path("/proc/cpuinfo").read_text(errors="replace").split("\n\n")[0]
+        except OSError:
+            first = ""
+        stable = ("model name", "flags", "Features", "CPU part", "CPU implementer")
+        details = "\n".join(line for line in first.splitlines() if line.startswith(stable)) or platform.node()
+    return f"{sys.platform} {platform.machine()} {details}"

@@ -1,0 +1,1 @@
+"""Unknowns, their constraints, and the functions that they describe."""

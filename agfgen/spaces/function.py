@@ -1,0 +1,135 @@
+"""Functions: members of a space, which are also sympy objects."""
+
+from typing import Any
+
+import numpy as np
+
+from agfgen.errors import AgfgenError, brief
+from agfgen.forms.data import as_shaped, entries
+from agfgen.forms.terminals import Field, Tensor, serial_number
+from agfgen.geometry.rules import Rule
+from agfgen.spaces.pointwise import Batch, Coefficients, domains_in, evaluate_field
+from agfgen.spaces.space import FunctionSpace
+from agfgen.threads import parallel_map, spans
+
+
+class Storage:
+    """What the symbols of a Function refer to."""
+
+    label = "f"
+
+    def __init__(self, space: FunctionSpace) -> None:
+        self.space, self.serial, self.values = space, serial_number(), np.zeros(space.dim)
+
+    def nodal_values(self) -> np.ndarray:
+        """A row of components for each node, free or outer."""
+        return self.space._nodes.extend(self.values.reshape(-1, self.space.components))
+
+
+def _point_batch(space: FunctionSpace, cells: np.ndarray, points: np.ndarray) -> Batch:
+    """Points with unit weights, as rows in the unit cells of `cells`. Runs of one cell share an entity."""
+    start = np.flatnonzero(np.diff(cells, prepend=-1))
+    rule = Rule(np.ascontiguousarray(points.T), np.ones(len(cells)), start, np.append(start[1:], len(cells)))
+    return Batch(space.domain, rule, [cells[start]])
+
+
+def evaluate(function: "Function", cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """A row of components for each point, from the polynomial of its cell, even if it lies outside that."""
+    space, nodal, order = function.space, function._storage.nodal_values(), np.argsort(cells, kind="stable")
+    values = np.empty((len(cells), space.components))
+
+    def work(span: tuple[int, int]) -> None:
+        chosen = order[slice(*span)]
+        batch, row = _point_batch(space, cells[chosen], points[chosen]), np.empty(len(chosen))
+        for component, field in enumerate(entries(function)):
+            evaluate_field(field, nodal, batch, row)
+            values[chosen, component] = row
+
+    parallel_map(work, spans(len(cells), 50_000))
+    return values
+
+
+def node_places(space: FunctionSpace) -> tuple[np.ndarray, np.ndarray]:
+    """A root cell of each free node, and the node's place in it."""
+    element = space._element
+    cells, local = np.divmod(space._nodes.homes, element.size)
+    return cells, np.array([element.point(node) for node in element.nodes], float)[local]
+
+
+class Function:
+    """A member of a space, zero at first. It is a sympy scalar or matrix, so forms can use it."""
+
+    _storage: Storage
+
+    def __new__(cls, space: FunctionSpace) -> Any:
+        if not isinstance(space, FunctionSpace):
+            raise AgfgenError(f"A Function needs a FunctionSpace, not {brief(repr(space))}. For V * Q, make one for each.")
+        storage = Storage(space)
+        if space.shape:
+            function = TensorFunction.of([Field(storage, c) for c in range(space.components)], space.shape)
+        else:
+            function = Field.__new__(ScalarFunction, storage, 0)
+        function._storage = storage
+        return function
+
+    @property
+    def space(self) -> FunctionSpace:
+        return self._storage.space
+
+    @property
+    def values(self) -> np.ndarray:
+        """The free unknowns: the values at the nodes of root cells, with the components of a node together."""
+        return self._storage.values
+
+    @values.setter
+    def values(self, values: Any) -> None:
+        array = np.asarray(values)
+        if array.dtype.kind not in "biuf" or array.shape not in ((), self.values.shape):
+            raise AgfgenError(f"values must be {self.space.dim} real numbers, not {array.dtype} of shape {array.shape}.")
+        self._storage.values[:] = array
+
+    def interpolate(self, data: Any) -> "Function":
+        """Takes the values of `data` at the free nodes, and returns this function."""
+        space = self.space
+        expressions = entries(as_shaped(data, space.shape, "The data to interpolate"))
+        if domains_in(expressions) - {space.domain}:
+            raise AgfgenError("The data to interpolate belongs to another Domain.")
+        coefficients, (cells, points) = Coefficients(expressions, "dx", space.domain), node_places(space)
+        if coefficients.integrand.spaces:
+            raise AgfgenError(f"{brief(data)} holds a test or trial function, which has no values to interpolate.")
+        terms = coefficients.terms.terms
+        factors, rows = coefficients.factors[[term.factor for term in terms]], [term.field for term in terms]
+
+        def work(span: tuple[int, int]) -> np.ndarray:
+            return coefficients.fields(_point_batch(space, cells[slice(*span)], points[slice(*span)]))[rows].T * factors
+
+        self.values = np.concatenate(parallel_map(work, spans(len(cells), 50_000))).ravel()
+        return self
+
+    def at(self, points: Any, outside: float | None = None) -> np.ndarray:
+        """The values at one point or at an array of them.
+
+        Points outside the domain get the value `outside`, such as NaN. Without it they are an error.
+        """
+        domain = self.space.domain
+        array = domain._checked_points(points)
+        flat = array.reshape(-1, domain.dim)
+        cells, places = domain._mesh.locate(flat)
+        inside, missed = cells >= 0, np.flatnonzero(cells < 0)
+        if outside is None and len(missed):
+            listed = ", ".join(f"number {i} at {tuple(flat[i].tolist())}" for i in missed[:3])
+            raise AgfgenError(
+                f"{len(missed)} of {len(flat)} points are outside the domain: {listed}{', …' * (len(missed) > 3)}. "
+                "Pass outside=float('nan') to mark them, or pick points with domain.contains."
+            )
+        values = np.full((len(flat), self.space.components), outside, float)
+        values[inside] = evaluate(self, cells[inside], places[inside])
+        return values.reshape(array.shape[:-1] + self.space.shape)[()]
+
+
+class ScalarFunction(Function, Field):
+    pass
+
+
+class TensorFunction(Function, Tensor):
+    pass

@@ -1,0 +1,68 @@
+"""The thread pool. Kernels release the GIL, so Python threads run them on all cores."""
+
+import itertools
+import os
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any, TypeVar
+
+from agfgen.errors import AgfgenError
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_state = threading.local()
+
+
+def thread_count() -> int:
+    setting = os.environ.get("AGFGEN_THREADS")
+    if not setting:
+        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if not setting.strip().isdecimal() or int(setting) < 1:
+        raise AgfgenError(f"AGFGEN_THREADS must be a positive whole number, not {setting!r}.")
+    return int(setting)
+
+
+@cache
+def _pool(workers: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(workers, thread_name_prefix="agfgen")
+
+
+os.register_at_fork(after_in_child=_pool.cache_clear)  # threads do not survive a fork
+
+
+def parallel_map(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """`work` on every item, in order. The caller takes part, and a failure or Ctrl-C stops the rest."""
+    threads = 1 if len(items) < 2 or getattr(_state, "busy", False) else thread_count()
+    if threads == 1:
+        return [work(item) for item in items]
+    results: list[Any] = [None] * len(items)
+    tickets, stopped = itertools.count(), threading.Event()
+
+    def drain() -> None:
+        _state.busy = True
+        try:
+            while (index := next(tickets)) < len(items) and not stopped.is_set():
+                results[index] = work(items[index])
+        except BaseException:
+            stopped.set()
+            raise
+        finally:
+            _state.busy = False
+
+    helpers = [_pool(threads - 1).submit(drain) for _ in range(min(threads, len(items)) - 1)]
+    try:
+        drain()
+    finally:
+        failures = [helper.exception() for helper in helpers if not helper.cancel()]
+    for failure in filter(None, failures):
+        raise failure
+    return results
+
+
+def spans(total: int, size: int) -> list[tuple[int, int]]:
+    """Equal ranges of at most `size`. They do not depend on the threads, so neither do sums over them."""
+    count = -(-total // max(size, 1))
+    return [(total * i // count, total * (i + 1) // count) for i in range(count)]

@@ -1,0 +1,126 @@
+/* The signature of every kernel. C and Python both read this file, so it holds only declarations.
+   A kernel that returns int64_t gives -1 when it runs out of memory. */
+#include <math.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+/* ---- Integrals ---- */
+
+/* Cells or facets, each with its quadrature. Results for points are packed, one entity after another. */
+typedef struct {
+    int64_t size;                /* entities */
+    int64_t total;               /* points of all entities */
+    const int32_t *cells;        /* [size][dim] position in the grid */
+    const int64_t *start, *stop; /* [size] range of each entity's points */
+    const double *points[3];     /* in the unit cell */
+    const double *weights;       /* in physical units */
+    const double *normals[3];    /* on the boundary */
+    int32_t axis;                /* that an interior facet is normal to */
+    int32_t line_size[3];        /* zero, unless all entities share the tensor product of `lines` */
+    const double *lines[3];
+    double lower[3], spacing[3];
+} agf_batch;
+
+/* The terms of one block of a form, sorted by `matrix`. */
+typedef struct {
+    int32_t size, matrices;
+    const int32_t *matrix, *field; /* [size] the local matrix a term adds to, and its row of `fields` */
+    const int32_t *orders;         /* [size][2][dim] derivatives of the test and the trial function */
+    const double *factor;          /* [size] */
+    const double *shift;           /* [2][dim] from the batch's cell to the test and the trial function's */
+} agf_terms;
+
+void agf_factors(const double *constants, double *factors);
+void agf_fields(const agf_batch *batch, const double *constants, const double *inputs, double *fields);
+void agf_evaluate(const agf_batch *batch, const double *shift, const int32_t *orders, const double *nodal,
+                  double *values);
+int64_t agf_integrate_whole(const agf_batch *batch, const agf_terms *terms, const double *fields, double *local);
+int64_t agf_integrate_cut(const agf_batch *batch, const agf_terms *terms, const double *fields, double *local);
+void agf_constraints(int64_t count, const int64_t *offsets, double *weights);
+
+/* ---- Geometry, in grid coordinates: cell i spans [i, i + 1] ---- */
+
+typedef struct { double lo, hi; } agf_range;
+
+/* Both give the value, then the gradient. */
+void agf_level_set(const double *constants, const double *x, double *result);
+void agf_level_set_range(const double *constants, const agf_range *x, agf_range *result);
+
+/* Smooth surfaces, each the zero set of a function of an affine map of position, and how they combine. */
+typedef struct {
+    int32_t wall_count, node_count;
+    const int32_t *kinds, *labels; /* [walls] */
+    const double *maps;            /* [walls][dim][dim + 1] */
+    const int64_t *callbacks;      /* [walls][3] addresses: level set, its range, its constants */
+    const int32_t *nodes;          /* [nodes][3] kind, item, size of the subtree; in prefix order */
+    const double *bounds;          /* [items][2][dim] */
+    int32_t cells[3];
+    double spacing[3];
+    double tolerance;              /* walls closer than this are one */
+} agf_shape;
+
+typedef struct { double *data; int64_t size, capacity; } agf_buffer;
+
+typedef struct {
+    agf_buffer volume; /* rows of: point, weight */
+    agf_buffer wall;   /* rows of: point, weight, normal, label */
+    int32_t failure;
+    double where[3];
+} agf_points;
+
+int64_t agf_classify(const agf_shape *shape, const int32_t *lower, const int32_t *upper, agf_points *report,
+                     int8_t *states);
+int64_t agf_cut(const agf_shape *shape, int64_t count, const int32_t *cells, int32_t flat_axis, const int32_t *orders,
+                const double *gauss, agf_points *points, int64_t *ends, double *unresolved);
+void agf_release(agf_points *points);
+void agf_distances(const agf_shape *shape, int64_t count, const double *points, double *distances, int32_t *labels);
+int64_t agf_number_entities(const int32_t *cells, const int32_t *periodic, const int32_t *active,
+                            const int32_t *neighbours, const int32_t *roots, const int32_t *to_root,
+                            int32_t *entities, int64_t *owners);
+
+/* ---- Linear algebra. A vector holds all components of a node together. ---- */
+
+typedef struct {
+    int64_t rows, columns;
+    const int64_t *starts;
+    const int32_t *indices;
+    const double *values;
+} agf_sparse;
+
+/* Local matrices, with the constraints that take their nodes to the free ones. */
+typedef struct {
+    int32_t row_nodes, column_nodes;
+    const int32_t *columns;            /* [pieces][nodes]; numbers past the free nodes are outer nodes */
+    const int64_t *addresses;          /* [pieces] of [row component][column component][row node][column node] */
+    const int64_t *use_starts, *uses;  /* for each row node, its places in [pieces][row nodes] */
+    const agf_sparse *dependents;      /* free row nodes × outer row nodes */
+    const agf_sparse *constraints;     /* outer column nodes × free column nodes */
+} agf_pieces;
+
+void agf_find_uses(int64_t count, const int32_t *rows, int64_t nodes, int64_t *starts, int64_t *uses);
+int64_t agf_gather_rows(const agf_pieces *pieces, int64_t count, const int32_t *nodes, int64_t capacity,
+                        int64_t *lengths, int32_t *indices, double *values);
+
+void agf_apply_cells(int64_t first, int64_t last, const int32_t *rows, const int32_t *columns, const double *matrix,
+                     double scale, const double *x, double *y);
+void agf_apply_sparse(int64_t first, int64_t last, const agf_sparse *matrix, double scale, const double *x, double *y);
+
+/* Sets of unknowns that are relaxed together, each by a dense factorisation. */
+typedef struct {
+    const int64_t *starts, *factor_starts;
+    const int32_t *members;  /* rows of `matrix` */
+    const int32_t *unknowns; /* the unknown that each row of `matrix` stands for */
+    const agf_sparse *matrix;
+    double *factors;
+} agf_patches;
+
+int64_t agf_factor_patches(int64_t first, int64_t last, const agf_patches *patches);
+int64_t agf_relax_patches(int64_t first, int64_t last, int32_t backward, const agf_patches *patches, const double *b,
+                          double *x);
+void agf_gauss_seidel(const agf_sparse *matrix, const double *inverse_diagonal, int32_t backward, const double *b,
+                      double *x);
+void agf_chebyshev_step(int64_t first, int64_t last, double keep, double gain, const double *inverse_diagonal,
+                        const double *residual, double *step, double *x);
+void agf_dots(int64_t first, int64_t last, int32_t count, const int64_t *vectors, const double *x, double *dots);
+void agf_combine(int64_t first, int64_t last, int32_t count, const int64_t *vectors, const double *weights, double *x);
