@@ -18,7 +18,52 @@ from agfgen.forms.terminals import Constant
 from agfgen.geometry.domain import Domain
 from agfgen.geometry.grid import Grid
 from agfgen.geometry.shapes import Ball, Box, Cylinder, HalfSpace, LevelSet
+from agfgen.problems.stokes import Stokes
+from agfgen.solvers.conditioning import condition_number
+from agfgen.solvers.solve import solve
 from agfgen.spaces.function import Function
 from agfgen.spaces.space import FunctionSpace
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "AgfgenError",
+    "AgfgenWarning",
+    "Ball",
+    "Box",
+    "CellSize",
+    "Constant",
+    "Cylinder",
+    "Domain",
+    "FacetNormal",
+    "Function",
+    "FunctionSpace",
+    "Grid",
+    "HalfSpace",
+    "Identity",
+    "LevelSet",
+    "SpatialCoordinate",
+    "Stokes",
+    "TestFunction",
+    "TestFunctions",
+    "TrialFunction",
+    "TrialFunctions",
+    "assemble",
+    "avg",
+    "condition_number",
+    "curl",
+    "dS",
+    "div",
+    "dot",
+    "ds",
+    "dx",
+    "errornorm",
+    "grad",
+    "inner",
+    "jump",
+    "laplacian",
+    "outer",
+    "solve",
+    "sym",
+    "tr",
+]

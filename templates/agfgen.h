@@ -106,18 +106,18 @@ void agf_apply_cells(int64_t first, int64_t last, const int32_t *rows, const int
                      double scale, const double *x, double *y);
 void agf_apply_sparse(int64_t first, int64_t last, const agf_sparse *matrix, double scale, const double *x, double *y);
 
-/* Sets of unknowns that are relaxed together, each by a dense factorisation. */
+/* Sets of unknowns that are relaxed together, each by a dense Cholesky factor. */
 typedef struct {
     const int64_t *starts, *factor_starts;
     const int32_t *members;  /* rows of `matrix` */
     const int32_t *unknowns; /* the unknown that each row of `matrix` stands for */
     const agf_sparse *matrix;
-    double *factors;
+    float *factors;
 } agf_patches;
 
 int64_t agf_factor_patches(int64_t first, int64_t last, const agf_patches *patches);
-int64_t agf_relax_patches(int64_t first, int64_t last, int32_t backward, const agf_patches *patches, const double *b,
-                          double *x);
+int64_t agf_solve_patches(int64_t first, int64_t last, const agf_patches *patches, const double *b, const double *x,
+                          double *corrections);
 void agf_gauss_seidel(const agf_sparse *matrix, const double *inverse_diagonal, int32_t backward, const double *b,
                       double *x);
 void agf_chebyshev_step(int64_t first, int64_t last, double keep, double gain, const double *inverse_diagonal,

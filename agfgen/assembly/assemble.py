@@ -43,7 +43,9 @@ def assemble_vector(form: PreparedForm, space: Space) -> np.ndarray:
     for job, results in zip(jobs, parallel_map(Job.local_matrices, jobs), strict=True):
         for block, local in results:
             cells = job.sides[block.sides[0]]
-            found[block.parts[0]].append((cells, np.broadcast_to(local[:, :, 0, :, 0], (len(cells), *local.shape[1:4:2]))))
+            found[block.parts[0]].append(
+                (cells, np.broadcast_to(local[:, :, 0, :, 0], (len(cells), *local.shape[1:4:2])))
+            )
     vector = np.zeros(space.dim)
     for part, pieces in found.items():
         nodes = space.parts[part]._nodes
@@ -67,7 +69,9 @@ def assemble_operator(form: PreparedForm, test: Space, trial: Space) -> BlockOpe
             if shared and block.trial:
                 parts[block.parts].append(UniformPart(block.test, block.trial, job.sides[0], local[0], block.copies))
             else:
-                pieces[block.parts, block.copies].append(Piece(job.sides[block.sides[0]], job.sides[block.sides[1]], local))
+                pieces[block.parts, block.copies].append(
+                    Piece(job.sides[block.sides[0]], job.sides[block.sides[1]], local)
+                )
     for (i, j), copies in list(pieces):
         matrix = gather(pieces.pop(((i, j), copies)), test.parts[i]._nodes, trial.parts[j]._nodes)
         parts[i, j].append(SparsePart(matrix, copies))

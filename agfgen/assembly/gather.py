@@ -42,7 +42,9 @@ def gather_source(rows: int, columns: int) -> Source:
     return plain_source("linalg/gather.c.j2", rows=rows, columns=columns)
 
 
-def gather(pieces: Sequence[Piece], test: Nodes, trial: Nodes, nodes: np.ndarray | None = None) -> scipy.sparse.csr_array:
+def gather(
+    pieces: Sequence[Piece], test: Nodes, trial: Nodes, nodes: np.ndarray | None = None
+) -> scipy.sparse.csr_array:
     """The matrix in the free unknowns, or only its rows at `nodes`. Columns are not sorted."""
     height, width, row_nodes, column_nodes = pieces[0].matrices.shape[1:]
     kernel = load(gather_source(height, width))

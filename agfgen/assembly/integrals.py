@@ -110,11 +110,15 @@ class PreparedIntegral:
             test_space = self.spaces[TEST].parts[parts[0]]
             trial_space = self.spaces[TRIAL].parts[parts[1]] if TRIAL in self.spaces else None
             orders = test_space.order, trial_space.order if trial_space else 0
-            rows = sorted(row for row in rows if max(row.test_orders) <= orders[0] and max(row.trial_orders) <= orders[1])
+            rows = sorted(
+                row for row in rows if max(row.test_orders) <= orders[0] and max(row.trial_orders) <= orders[1]
+            )
             square = trial_space is not None and trial_space.components == test_space.components
             scalar = _scalar_copy(rows, test_space.components) if square else None
             if rows:
-                yield Block(parts, sides, test_space, trial_space, tuple(scalar or rows), test_space.components if scalar else 1)
+                yield Block(
+                    parts, sides, test_space, trial_space, tuple(scalar or rows), test_space.components if scalar else 1
+                )
 
     @property
     def sources(self) -> list[Source]:
@@ -177,7 +181,9 @@ class PreparedForm:
         for integral in form.integrals:
             if integral.measure.kind == "ds":
                 check_names(self.domain._mesh, integral.measure.parts)
-        nonzero = [integral for integral in form.integrals if not (integral.integrand.is_Number and integral.integrand.is_zero)]
+        nonzero = [
+            integral for integral in form.integrals if not (integral.integrand.is_Number and integral.integrand.is_zero)
+        ]
         self.integrals = [PreparedIntegral(integral, self.domain) for integral in nonzero]
         self._check_alike()
         spaces = self.integrals[0].spaces if self.integrals else {}
@@ -191,7 +197,9 @@ class PreparedForm:
             pair = self.integrals[0], other
             kinds = [roles(*item.coefficients.terms.terms[0][:2]) for item in pair]
             if kinds[0] != kinds[1]:
-                found = ", but ".join(f"{brief(item.integral)} has {kind}" for item, kind in zip(pair, kinds, strict=True))
+                found = ", but ".join(
+                    f"{brief(item.integral)} has {kind}" for item, kind in zip(pair, kinds, strict=True)
+                )
                 raise AgfgenError(f"The form is not linear: {found}. Move known terms to the right-hand side.")
             if any(space.parts != other.spaces[role].parts for role, space in pair[0].spaces.items()):
                 raise AgfgenError(

@@ -15,7 +15,27 @@ from agfgen.codegen.graph import Graph
 from agfgen.errors import AgfgenError, brief
 from agfgen.forms.terminals import Parameter, Terminal, axis_of
 
-_SAME_NAME = "exp log sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh erf erfc floor sign".split()
+_SAME_NAME = [
+    "exp",
+    "log",
+    "sin",
+    "cos",
+    "tan",
+    "asin",
+    "acos",
+    "atan",
+    "atan2",
+    "sinh",
+    "cosh",
+    "tanh",
+    "asinh",
+    "acosh",
+    "atanh",
+    "erf",
+    "erfc",
+    "floor",
+    "sign",
+]
 _C_FUNCTIONS = {getattr(sp, name): name for name in _SAME_NAME} | {
     sp.Abs: "fabs",
     sp.ceiling: "ceil",

@@ -93,7 +93,11 @@ class _Splitter:
             others = kink.func(*rest, evaluate=False)
             return self.negative(first - others if isinstance(kink, sp.Min) else others - first), first, others
         if isinstance(kink, sp.atan2):
-            return self.negative(first), SmoothAtan2(rest[0], -first) - sp.pi / 2, sp.pi / 2 - SmoothAtan2(rest[0], first)
+            return (
+                self.negative(first),
+                SmoothAtan2(rest[0], -first) - sp.pi / 2,
+                sp.pi / 2 - SmoothAtan2(rest[0], first),
+            )
         value = first if isinstance(kink, sp.Abs) else sp.S.One
         return self.negative(first), -value, value
 

@@ -53,7 +53,9 @@ def distances(grid: Grid, shape: Struct, positions: np.ndarray) -> tuple[np.ndar
     positions, cutter = np.ascontiguousarray(positions, float), load(cutter_source(grid.dim))
     gaps, labels = np.empty(len(positions)), np.empty(len(positions), np.int32)
     parts = [slice(*span) for span in spans(len(positions), 50_000)]
-    parallel_map(lambda part: cutter.distances(shape, len(gaps[part]), positions[part], gaps[part], labels[part]), parts)
+    parallel_map(
+        lambda part: cutter.distances(shape, len(gaps[part]), positions[part], gaps[part], labels[part]), parts
+    )
     return gaps, labels
 
 

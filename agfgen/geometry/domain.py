@@ -11,7 +11,7 @@ from agfgen.forms.terminals import serial_number
 from agfgen.geometry.grid import Grid
 from agfgen.geometry.measures import boundary_areas
 from agfgen.geometry.mesh import Mesh
-from agfgen.geometry.regions import constant
+from agfgen.geometry.regions import PLANE, constant, walls_of
 from agfgen.geometry.shapes import Shape, checked_shape
 
 
@@ -33,6 +33,7 @@ class Domain:
         region = constant(True, grid.dim) if shape is None else checked_shape(shape)._resolve(grid.dim)
         self._mesh = Mesh(grid, region, () if shape is None else shape._names, float(root_fraction))
         self._areas = boundary_areas(self._mesh)
+        self._curved = {wall.name for wall in walls_of(region) if wall.kind != PLANE}
 
     @property
     def boundaries(self) -> list[str]:

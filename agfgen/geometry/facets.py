@@ -44,7 +44,13 @@ class FacetFinder:
         return self._shapes[sides]
 
     def _facets(
-        self, shape: Struct, axis: int, end: int, cells: np.ndarray, unsure: np.ndarray, others: np.ndarray | None = None
+        self,
+        shape: Struct,
+        axis: int,
+        end: int,
+        cells: np.ndarray,
+        unsure: np.ndarray,
+        others: np.ndarray | None = None,
     ) -> Facets:
         positions = np.column_stack(np.unravel_index(cells[unsure], self.grid.cells))
         cut = CutSet(self.grid, shape, positions, axis, end)

@@ -33,7 +33,9 @@ class Grid:
         self.dim = len(self.lower)
         self.upper = checks.vector(upper, "The grid's upper corner", self.dim)
         if np.any(self.upper <= self.lower):
-            raise AgfgenError(f"The grid's upper corner {self.upper} must be above its lower one {self.lower} on every axis.")
+            raise AgfgenError(
+                f"The grid's upper corner {self.upper} must be above its lower one {self.lower} on every axis."
+            )
         self.cells = self._counts(cells)
         self.spacing = (self.upper - self.lower) / self.cells
         self.periodic = self._axes(periodic)

@@ -48,7 +48,9 @@ class Mesh:
 
         finder, periodic = FacetFinder(grid, region, self.names, states), np.flatnonzero(grid._wraps).tolist()
         joints = [finder.interior(axis) for axis in range(dim)] + [finder.seam(axis) for axis in periodic]
-        joints = [f.where(f.fractions > _TOUCHING * np.minimum(fractions[f.cells], fractions[f.others])) for f in joints]
+        joints = [
+            f.where(f.fractions > _TOUCHING * np.minimum(fractions[f.cells], fractions[f.others])) for f in joints
+        ]
         self._number_cells(fractions, joints)
         self.joints = [self._of_active_cells(facets) for facets in joints]
         self.box_faces, self.seam_walls = (

@@ -92,6 +92,10 @@ class Group:
 Region = Side | Group
 
 
+def walls_of(region: Region) -> list[Wall]:
+    return [region.wall] if isinstance(region, Side) else [wall for part in region.members for wall in walls_of(part)]
+
+
 def everything(dim: int) -> np.ndarray:
     return np.array([[-np.inf] * dim, [np.inf] * dim])
 

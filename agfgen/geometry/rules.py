@@ -73,7 +73,9 @@ def tensor_rule(lines: Sequence[tuple[np.ndarray, np.ndarray]], count: int, norm
     return Rule(points, weights, *ranges, normals, tuple(line[0] for line in lines))
 
 
-def whole_entities(grid: Grid, cells: np.ndarray, axis: int = -1, end: int = 1, others: np.ndarray | None = None) -> Entities:
+def whole_entities(
+    grid: Grid, cells: np.ndarray, axis: int = -1, end: int = 1, others: np.ndarray | None = None
+) -> Entities:
     """Whole cells, or their whole facets at one end of an axis."""
 
     def rule(degree: int, part: slice) -> Rule:

@@ -110,7 +110,9 @@ class Shape(ABC):
 
 def checked_shape(shape: Any) -> Shape:
     if not isinstance(shape, Shape):
-        raise AgfgenError(f"{brief(repr(shape))} is no shape. Use Ball, Box, HalfSpace, Cylinder or LevelSet(expression).")
+        raise AgfgenError(
+            f"{brief(repr(shape))} is no shape. Use Ball, Box, HalfSpace, Cylinder or LevelSet(expression)."
+        )
     return shape
 
 
@@ -180,8 +182,12 @@ class Cylinder(Shape):
         across = null_space(self._axis[None]).T
         if self._dim == 2:  # a strip, whose sides are exact as planes
             sides = (across[0], -across[0])
-            return group(False, [half_space(placement, self._point + self._radius * n, n, *self._names) for n in sides], 2)
-        return Side(Wall(ROUND, placement.then(np.vstack([across / self._radius, np.zeros(3)]), self._point), self._names[0]))
+            return group(
+                False, [half_space(placement, self._point + self._radius * n, n, *self._names) for n in sides], 2
+            )
+        return Side(
+            Wall(ROUND, placement.then(np.vstack([across / self._radius, np.zeros(3)]), self._point), self._names[0])
+        )
 
 
 class HalfSpace(Shape):
@@ -204,7 +210,9 @@ class Box(Shape):
         self._dim, self._names = len(self._lower), (_checked_name(name),)
         self._upper = checks.vector(upper, "The box's upper corner", self._dim)
         if np.any(self._upper <= self._lower):
-            raise AgfgenError(f"The box's upper corner {self._upper} must be above its lower one {self._lower} on every axis.")
+            raise AgfgenError(
+                f"The box's upper corner {self._upper} must be above its lower one {self._lower} on every axis."
+            )
 
     def _region(self, placement: Placement) -> Region:
         dim = len(self._lower)

@@ -68,7 +68,9 @@ class _Packer:
         boxes = np.clip((boxes - self.grid.lower) / self.grid.spacing, 0, self.grid.cells)
         centres = boxes.mean(axis=1)
         order = np.argsort(centres[:, np.argmax(np.ptp(centres, axis=0))], kind="stable")
-        return [Group(region.union, tuple(region.members[i] for i in half), region.dim) for half in np.array_split(order, 2)]
+        return [
+            Group(region.union, tuple(region.members[i] for i in half), region.dim) for half in np.array_split(order, 2)
+        ]
 
     def _wall(self, wall: Wall) -> tuple[int, bool]:
         """The wall's number, shared with its twins, and whether its sign was turned to match theirs."""

@@ -63,7 +63,9 @@ class Function:
 
     def __new__(cls, space: FunctionSpace) -> Any:
         if not isinstance(space, FunctionSpace):
-            raise AgfgenError(f"A Function needs a FunctionSpace, not {brief(repr(space))}. For V * Q, make one for each.")
+            raise AgfgenError(
+                f"A Function needs a FunctionSpace, not {brief(repr(space))}. For V * Q, make one for each."
+            )
         storage = Storage(space)
         if space.shape:
             function = TensorFunction.of([Field(storage, c) for c in range(space.components)], space.shape)
@@ -85,7 +87,9 @@ class Function:
     def values(self, values: Any) -> None:
         array = np.asarray(values)
         if array.dtype.kind not in "biuf" or array.shape not in ((), self.values.shape):
-            raise AgfgenError(f"values must be {self.space.dim} real numbers, not {array.dtype} of shape {array.shape}.")
+            raise AgfgenError(
+                f"values must be {self.space.dim} real numbers, not {array.dtype} of shape {array.shape}."
+            )
         self._storage.values[:] = array
 
     def interpolate(self, data: Any) -> "Function":
@@ -132,4 +136,21 @@ class ScalarFunction(Function, Field):
 
 
 class TensorFunction(Function, Tensor):
-    pass
+    """`values` hides the sympy method of that name, so the methods that call it work on a plain copy."""
+
+    def atoms(self, *types: type) -> Any:
+        return self.as_mutable().atoms(*types)
+
+    def norm(self, ord: Any = None) -> Any:
+        return self.as_mutable().norm(ord)
+
+    def exp(self) -> Any:
+        return self.as_mutable().exp()
+
+    @property
+    def free_symbols(self) -> Any:
+        return self.as_mutable().free_symbols
+
+    @property
+    def kind(self) -> Any:
+        return self.as_mutable().kind

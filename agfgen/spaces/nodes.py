@@ -65,7 +65,9 @@ def _number(mesh: Mesh, element: Element, continuous: bool, is_root: np.ndarray)
     sizes, free = np.bincount(entity, minlength=numbers.shape[1])[owner_entities], is_root[owner_cells]
     free_count, count = int(sizes[free].sum()), int(sizes.sum())
     if count * mesh.grid.dim >= 2**31:
-        raise AgfgenError(f"The space would have {count:,} nodes, which is past the limit. Use fewer cells or a lower order.")
+        raise AgfgenError(
+            f"The space would have {count:,} nodes, which is past the limit. Use fewer cells or a lower order."
+        )
     first = np.where(free, np.cumsum(sizes * free), free_count + np.cumsum(sizes * ~free)) - sizes
     of_cells = first.astype(np.int32)[numbers.take(entity, axis=1)] + rank.astype(np.int32)
     local = np.zeros((numbers.shape[1], rank.max() + 1), int)

@@ -21,7 +21,9 @@ EXTENSIONS = ("standard", "serendipity")
 
 def checked_extension(extension: Any) -> str | None:
     if extension is not None and extension not in EXTENSIONS:
-        raise AgfgenError(f"There is no extension {brief(repr(extension))}. {choices(extension, EXTENSIONS)} None also serves.")
+        raise AgfgenError(
+            f"There is no extension {brief(repr(extension))}. {choices(extension, EXTENSIONS)} None also serves."
+        )
     return extension
 
 

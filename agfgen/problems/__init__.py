@@ -1,0 +1,1 @@
+"""Ready-made problems, each written in the form language."""

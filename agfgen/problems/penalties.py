@@ -1,0 +1,87 @@
+"""Penalties that are safe on each aggregate, from a small eigenvalue problem there.
+
+The problem sees only the aggregate's own polynomial. The true space also extends neighbouring roots into the
+aggregate, which on random shapes raised the eigenvalue by up to 2.5 times; the safety factors cover that.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from agfgen.assembly.assemble import assemble
+from agfgen.forms.arguments import CellSize, FacetNormal, TestFunction, TrialFunction
+from agfgen.forms.form import Form, ds, dx
+from agfgen.forms.operators import dot, grad, laplacian
+from agfgen.geometry.domain import Domain
+from agfgen.spaces.function import Function
+from agfgen.spaces.space import FunctionSpace
+
+_NITSCHE_SAFETY, _RESIDUAL_SAFETY = 4, 8
+_SQUARINGS = 4
+
+
+def usual_penalty(order: int) -> int:
+    """Ample for a whole cell, and for most aggregates."""
+    return 10 * order**2
+
+
+def _largest_eigenvalues(matrices: np.ndarray) -> np.ndarray:
+    """An upper bound within a few tenths for real, non-negative spectra: a high root of the trace of a high power."""
+    bound = np.ones(len(matrices))
+    for squarings in range(_SQUARINGS + 1):
+        trace = np.maximum(abs(np.einsum("aii->a", matrices)), 1e-300)
+        bound *= trace ** (0.5**squarings)
+        matrices = matrices / trace[:, None, None]
+        matrices = matrices @ matrices
+    return bound
+
+
+class Penalties:
+    def __init__(self, domain: Domain, order: int, extension: str) -> None:
+        self.domain, self.order = domain, order
+        self.space = FunctionSpace(domain, "DQ", order, extension=extension)
+        self.u, self.v = TrialFunction(self.space), TestFunction(self.space)
+        aggregates = domain._mesh.aggregates
+        self.holds_cut = aggregates.holds_cut[aggregates.is_root]
+
+    def _blocks(self, form: Form) -> np.ndarray:
+        """The dense block of each aggregate that holds a cut cell."""
+        size = self.space._element.size
+        entries = assemble(form)[np.flatnonzero(np.repeat(self.holds_cut, size))].tocoo()
+        blocks = np.zeros((entries.shape[0], size))
+        blocks[entries.row, entries.col % size] = entries.data
+        return blocks.reshape(-1, size, size)
+
+    @cached_property
+    def _energy(self) -> np.ndarray:
+        blocks = self._blocks(dot(grad(self.u), grad(self.v)) * dx("aggregated"))
+        diagonal = np.einsum("aii->ai", blocks)
+        diagonal *= 1 + 1e-13  # a thin sliver leaves the block singular to rounding
+        diagonal[:, 0] += diagonal.min(axis=1)  # constants have no energy, and count for nothing in the quotients
+        return blocks
+
+    def _against_energy(self, form: Form) -> np.ndarray:
+        """On each aggregate, the most that the form can be for a function of unit energy."""
+        quotients = np.zeros(len(self.holds_cut))
+        if self.holds_cut.any():
+            quotients[self.holds_cut] = _largest_eigenvalues(np.linalg.solve(self._energy, self._blocks(form)))
+        return quotients
+
+    def _as_function(self, values: np.ndarray) -> Any:
+        function = Function(FunctionSpace(self.domain, "DP", 0))
+        function.values = values
+        return function
+
+    def nitsche(self, names: tuple[str, ...]) -> Any:
+        """τ, large enough that the penalty outweighs the normal derivative on the named walls."""
+        n, h = FacetNormal(self.domain), CellSize(self.domain)
+        needed = self._against_energy(h * dot(grad(self.u), n) * dot(grad(self.v), n) * ds(*names))
+        return self._as_function(np.maximum(_NITSCHE_SAFETY * needed, usual_penalty(self.order)))
+
+    def residual(self) -> Any:
+        """τ₂, small enough that the cell residual takes only a little of the energy."""
+        taken = self._against_energy(
+            CellSize(self.domain) ** 2 * laplacian(self.u) * laplacian(self.v) * dx("aggregated")
+        )
+        return self._as_function(1 / (_RESIDUAL_SAFETY * np.maximum(taken, self.order**4)))

@@ -1,0 +1,81 @@
+"""Sparse direct solves with SuperLU, refined and checked."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+
+from agfgen.solvers import vectors
+from agfgen.solvers.failures import SolverError
+from agfgen.solvers.nullspace import NullSpace
+
+_SHIFT = 1e-9  # stands in for a zero on the diagonal; refinement takes its effect out again
+_ACCEPTED, _UNIQUE = 1e-9, 1e-5  # scaled residuals: of a solve, and of a random right-hand side
+
+Apply = Callable[[np.ndarray], np.ndarray]
+
+
+def _without_pivoting(matrix: scipy.sparse.csc_array) -> Apply:
+    """Several times faster than pivoting, because the fill-reducing order survives."""
+    shifted = matrix - scipy.sparse.diags_array(_SHIFT * (abs(matrix.diagonal()) < _SHIFT))
+    return scipy.sparse.linalg.splu(shifted.tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).solve
+
+
+def _with_pivoting(matrix: scipy.sparse.csc_array) -> Apply:
+    return scipy.sparse.linalg.splu(matrix).solve
+
+
+class DirectSolver:
+    """`scale` brings rows and columns to one size. With `must_be_unique`, a singular matrix is an error."""
+
+    def __init__(
+        self, matrix: scipy.sparse.csr_array, scale: np.ndarray, null: NullSpace, must_be_unique: bool
+    ) -> None:
+        self.matrix, self.scale, self.null, self.must_be_unique = matrix, scale, null, must_be_unique
+        self.pins = null.pins(scale)
+        self.methods = [_without_pivoting, _with_pivoting]
+        self.inverse: Apply | None = None
+
+    def _factor(self) -> None:
+        kept = self.scale.copy()
+        kept[self.pins] = 0
+        pinned = scipy.sparse.diags_array(kept) @ self.matrix @ scipy.sparse.diags_array(kept)
+        pinned += scipy.sparse.diags_array(1.0 * (kept == 0))
+        try:
+            solve = self.methods.pop(0)(pinned.tocsc())
+        except RuntimeError:
+            return
+        self.inverse = lambda b: kept * solve(kept * b)
+        if (
+            self.must_be_unique
+            and not self._refine(np.random.default_rng(0).normal(size=len(kept)) / self.scale, _UNIQUE)[1] < _UNIQUE
+        ):
+            self.inverse = None
+
+    def _refine(self, b: np.ndarray, enough: float = 1e-15) -> tuple[np.ndarray, float]:
+        """The solution and its relative residual."""
+        assert self.inverse is not None
+        x, residual = np.zeros(len(b)), self.null.balance(b.copy())
+        first = size = vectors.norm(self.scale * residual)
+        for _ in range(12):
+            x = self.null.centre(x + self.inverse(residual))
+            residual, previous = self.null.balance(b - self.matrix @ x), size
+            size = vectors.norm(self.scale * residual)
+            if not enough * first < size < previous / 3:
+                break
+        return x, size / first if first else 0.0
+
+    def solve(self, b: np.ndarray) -> np.ndarray:
+        while self.inverse or self.methods:
+            if self.inverse is None:
+                self._factor()
+                continue
+            x, residual = self._refine(b)
+            if residual < _ACCEPTED:
+                return x
+            self.inverse = None
+        raise SolverError(
+            "The system is singular, or so nearly that its solution cannot be trusted. Check that the boundary "
+            "conditions fix the solution, and that the grid resolves every part of the domain."
+        )

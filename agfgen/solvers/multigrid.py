@@ -1,0 +1,70 @@
+"""One multigrid cycle for an elliptic block: the space itself, then the multilinear space, then algebraic levels."""
+
+import itertools
+
+import numpy as np
+import scipy.sparse
+
+from agfgen.assembly.operators import Operator, SparsePart, UniformPart, repeat_components
+from agfgen.solvers.coarse import AlgebraicLevels, Transfer
+from agfgen.solvers.smoother import Smoother
+from agfgen.spaces.function import node_places
+from agfgen.spaces.space import FunctionSpace
+
+
+def _local_prolongation(fine: FunctionSpace, coarse: FunctionSpace) -> np.ndarray:
+    points = np.array([fine._element.point(node) for node in fine._element.nodes], float)[:, None]
+    return np.where(np.array(coarse._element.nodes), points, 1 - points).prod(axis=2)
+
+
+def _prolongation(fine: FunctionSpace, coarse: FunctionSpace) -> scipy.sparse.csr_array:
+    cells, local = np.divmod(fine._nodes.homes, fine._element.size)
+    weights, columns = _local_prolongation(fine, coarse)[local], coarse._nodes.of_cells[cells]
+    starts = np.arange(len(cells) + 1, dtype=np.int32) * coarse._element.size
+    matrix = scipy.sparse.csr_array((weights.ravel(), columns.ravel(), starts), shape=(len(cells), coarse._nodes.free))
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _galerkin(part: SparsePart | UniformPart, coarse: FunctionSpace, transfer: Transfer) -> SparsePart | UniformPart:
+    if isinstance(part, UniformPart):
+        local = _local_prolongation(part.test, coarse)
+        return UniformPart(coarse, coarse, part.cells, np.ascontiguousarray(local.T @ part.local @ local), part.copies)
+    down, up = (
+        repeat_components(side.matrix, coarse.components // part.copies) for side in (transfer.down, transfer.up)
+    )
+    return SparsePart(down @ (part.matrix @ up), part.copies)
+
+
+def _low_energy_modes(space: FunctionSpace, block: int) -> np.ndarray:
+    """Constants, and rotations too if the components are those of a coupled vector."""
+    modes = np.tile(np.eye(block), (space._nodes.free, 1, 1))
+    if block == space.domain.dim:
+        cells, places = node_places(space)
+        grid = space.domain.grid
+        points = (
+            (space.domain._mesh.positions[cells] + places - np.array(grid.cells) / 2)
+            * grid.spacing
+            / grid.spacing.max()
+        )
+        for i, j in itertools.combinations(range(block), 2):
+            rotation = np.zeros((len(points), block, 1))
+            rotation[:, i, 0], rotation[:, j, 0] = -points[:, j], points[:, i]
+            modes = np.concatenate([modes, rotation], axis=2)
+    return modes.reshape(-1, modes.shape[2])
+
+
+class Multigrid:
+    def __init__(self, operator: Operator, joint: bool) -> None:
+        space = operator.test
+        self.smoother = Smoother(operator, max(1, 2 * space.order - 3), max(3, space.order**2), joint)
+        coarse = FunctionSpace(space.domain, "Q", 1, space.shape, space.extension and "standard")
+        self.transfer = Transfer(_prolongation(space, coarse), space.components)
+        matrix = Operator(coarse, coarse, [_galerkin(part, coarse, self.transfer) for part in operator.parts]).rows()
+        block = space.components // operator.copies
+        self.levels = AlgebraicLevels(matrix, _low_energy_modes(coarse, block), block, operator.copies)
+
+    def __call__(self, b: np.ndarray) -> np.ndarray:
+        x = self.smoother.before(b)
+        self.transfer.up.add_product(self.levels.cycle(self.transfer.restrict(self.smoother.residual(b, x))), x)
+        return self.smoother.after(b, x)

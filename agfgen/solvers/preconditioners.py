@@ -1,0 +1,130 @@
+"""Recognises elliptic and Stokes-like forms, and builds their preconditioners."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import sympy as sp
+
+from agfgen.assembly.assemble import assemble
+from agfgen.assembly.operators import BlockOperator, Operator, SparsePart
+from agfgen.forms.arguments import TEST, TRIAL, Argument, TestFunction, TrialFunction
+from agfgen.forms.form import Form, dx
+from agfgen.forms.terminals import Field
+from agfgen.solvers.failures import NotPositiveError
+from agfgen.solvers.multigrid import Multigrid
+from agfgen.solvers.smoother import Smoother
+
+Apply = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Preconditioner:
+    apply: Apply
+    weights: list[float]  # for each part, what makes the plain norm of its unknowns comparable to the others'
+
+
+@dataclass(frozen=True)
+class Saddle:
+    """Which parts are the velocity and the pressure, and the weight of the mass matrix in the Schur complement."""
+
+    velocity: int
+    pressure: int
+    weight: Any
+
+
+def _coefficient(form: Form, test: Field, trial: Field) -> Any:
+    """What multiplies the two in the integral over the whole domain."""
+    integrands = (i.integrand for i in form.integrals if i.measure.kind == "dx" and not i.measure.parts)
+    fields = sp.Add(*integrands)
+    arguments = {field for field in fields.atoms(Field) if isinstance(field.source, Argument)}
+    return fields.xreplace({field: sp.Integer(field in (test, trial)) for field in arguments})
+
+
+def find_saddle(form: Form, operator: BlockOperator) -> Saddle | None:
+    """A viscous vector that is tied to a scalar by its divergence, or None."""
+    parts, dim = operator.test.parts, operator.test.domain.dim
+    if sorted(part.shape for part in parts) != [(), (dim,)]:
+        return None
+    velocity = int(not parts[0].shape)
+
+    def both(part: int, axis: int = -1) -> list[Field]:
+        orders = tuple(int(a == axis) for a in range(dim))
+        return [Field(Argument(role, operator.test, part), 0, orders) for role in (TEST, TRIAL)]
+
+    (v_x, u_x), (q, p) = both(velocity, 0), both(1 - velocity)
+    # The shear term gives the viscosity whether the form has the gradient or its symmetric part.
+    viscosity = _coefficient(form, *both(velocity, 1))
+    coupling = _coefficient(form, v_x, p) * _coefficient(form, q, u_x)
+    return None if viscosity == 0 or coupling == 0 else Saddle(velocity, 1 - velocity, coupling / viscosity)
+
+
+def _typical(diagonal: np.ndarray) -> float:
+    return float(np.sqrt(np.median(abs(diagonal[:: 1 + len(diagonal) // 10_007]))))
+
+
+def _mass_inverse(matrix: scipy.sparse.csr_array, space: Any, joint: bool) -> Apply:
+    """Of a positive matrix that is close to a mass matrix."""
+    if space.continuous:
+        smoother = Smoother(Operator(space, space, [SparsePart(matrix)]), 3, 3**space.domain.dim, joint)
+        return lambda b: smoother.after(b, smoother.before(b))
+    size, entries = space._element.size, matrix.tocoo()
+    own = entries.row // size == entries.col // size
+    blocks = np.zeros((space.dim, size))
+    blocks[entries.row[own], entries.col[own] % size] = entries.data[own]
+    blocks[np.arange(space.dim), np.arange(space.dim) % size] *= 1 + 1e-13
+    ends = np.arange(space.dim // size + 1)
+    inverse = SparsePart(
+        scipy.sparse.bsr_array((np.linalg.inv(blocks.reshape(-1, size, size)), ends[:-1], ends)).tocsr()
+    )
+
+    def apply(b: np.ndarray) -> np.ndarray:
+        x = np.zeros(len(b))
+        inverse.add_product(b, x)
+        return x
+
+    return apply
+
+
+def elliptic(operator: BlockOperator, joint: bool) -> Preconditioner:
+    """A multigrid cycle for each part, with the blocks above the diagonal."""
+    cycles = [Multigrid(row[i], joint) for i, row in enumerate(operator.blocks)]
+    weights = [_typical(row[i].diagonal()) for i, row in enumerate(operator.blocks)]
+    return Preconditioner(_triangular(operator, dict(reversed(list(enumerate(cycles))))), weights)
+
+
+def saddle_point(operator: BlockOperator, saddle: Saddle, joint: bool) -> Preconditioner:
+    """Block triangular, with multigrid for the velocity and the stabilised mass matrix as Schur complement."""
+    u, p = saddle.velocity, saddle.pressure
+    space = operator.test.parts[p]
+    schur = assemble(saddle.weight * TrialFunction(space) * TestFunction(space) * dx) - operator.blocks[p][p].matrix()
+    sign = np.sign(schur.diagonal()[0])  # the continuity equation may be written with either
+    if not np.all(sign * schur.diagonal() > 0):
+        raise NotPositiveError
+    inverse = _mass_inverse(sign * schur, space, joint)
+    solvers = {p: lambda b: inverse(-sign * b), u: Multigrid(operator.blocks[u][u], joint)}
+    # The two equations may be scaled apart, so the pressure is weighed by the force that it exerts.
+    probe, force = np.random.default_rng(0).normal(size=space.dim), np.zeros(operator.test.parts[u].dim)
+    operator.blocks[u][p].add_product(probe, force)
+    stiffness = _typical(operator.blocks[u][u].diagonal())
+    weights = {u: stiffness, p: 5 * _typical(force) ** 2 / stiffness}
+    return Preconditioner(_triangular(operator, solvers), [weights[0], weights[1]])
+
+
+def _triangular(operator: BlockOperator, solvers: dict[int, Any]) -> Apply:
+    """Solves for the parts in the order given, each with what the earlier ones leave."""
+    slices = operator.test._slices
+
+    def apply(b: np.ndarray) -> np.ndarray:
+        x, done = np.empty(len(b)), []
+        for i, solver in solvers.items():
+            rest = b[slices[i]].copy() if done else b[slices[i]]
+            for j in done:
+                operator.blocks[i][j].add_product(x[slices[j]], rest, -1.0)
+            x[slices[i]] = solver(rest)
+            done.append(i)
+        return x
+
+    return apply
