@@ -42,7 +42,7 @@ _C_FUNCTIONS = {getattr(sp, name): name for name in _SAME_NAME} | {
     sp.gamma: "tgamma",
     sp.loggamma: "lgamma",
 }
-REWRITTEN = {
+REWRITTEN: dict[Any, Any] = {
     sp.sec: lambda a: 1 / sp.cos(a),
     sp.csc: lambda a: 1 / sp.sin(a),
     sp.cot: lambda a: sp.cos(a) / sp.sin(a),

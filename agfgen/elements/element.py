@@ -5,6 +5,7 @@ point of a tensor grid, and such points always determine such monomials, so one 
 """
 
 import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property
 from math import prod
@@ -16,7 +17,7 @@ Index = tuple[int, ...]
 MAX_ORDER = 6
 COORDINATES = sp.symbols("x y z")
 
-_DEGREE = {
+_DEGREE: dict[str, Callable[[Index], int]] = {
     "Q": max,
     "S": lambda exponents: sum(e for e in exponents if e > 1),  # the superlinear degree
     "P": sum,

@@ -55,8 +55,9 @@ class Grid:
         total = math.prod(counts)
         if total > MAX_CELLS or total * _BYTES_PER_CELL > physical_memory():
             raise AgfgenError(
-                f"{total:,} cells are too many: the geometry alone would take about {total * _BYTES_PER_CELL // 10**9:,} GB. "
-                f"This machine has {physical_memory() / 1e9:.0f} GB, and the limit is {MAX_CELLS:,} cells. Use fewer cells."
+                f"{total:,} cells are too many: the geometry alone would take about "
+                f"{total * _BYTES_PER_CELL // 10**9:,} GB. This machine has {physical_memory() / 1e9:.0f} GB, "
+                f"and the limit is {MAX_CELLS:,} cells. Use fewer cells."
             )
         return counts
 

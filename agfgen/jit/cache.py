@@ -32,7 +32,7 @@ def cache_key(source: Source) -> str:
 @cache
 def _throwaway_folder() -> Path:
     folder, owner = tempfile.mkdtemp(prefix="agfgen-"), os.getpid()
-    atexit.register(lambda: os.getpid() == owner and shutil.rmtree(folder, ignore_errors=True))
+    atexit.register(lambda: shutil.rmtree(folder, ignore_errors=True) if os.getpid() == owner else None)
     return Path(folder)
 
 

@@ -59,7 +59,7 @@ class Library:
             self._handle = ffi.dlopen(str(path))
         except OSError as error:
             raise AgfgenError(
-                f"A compiled kernel cannot be loaded: {error}. Set AGFGEN_CACHE to a folder that allows programs to run."
+                f"A compiled kernel cannot be loaded: {error}. Set AGFGEN_CACHE to a folder where programs may run."
             ) from error
 
     def address(self, name: str) -> Any:

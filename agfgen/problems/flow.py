@@ -31,7 +31,7 @@ class Flow:
         return sum(np.array(forces), np.zeros(self._domain.dim))
 
     def flux(self, name: str | tuple[str, ...]) -> float:
-        """The volume that leaves through a part in unit time. Where the velocity is given, that is what is conserved."""
+        """The volume that leaves through a part in unit time. Where the velocity is given, that counts."""
         normal = FacetNormal(self._domain)
         velocities = [
             (c.data if c.kind == "velocity" else self.velocity, part)

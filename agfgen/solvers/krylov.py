@@ -95,8 +95,8 @@ def gmres(
             if size <= (stopping.acceptable if stalled else stopping.tolerance) * total:
                 break
             raise SolverError(
-                f"GMRES did not converge: after {iterations} iterations the error is about {size / max(total, 1e-300):.1e} "
-                f"of the solution, and the tolerance is {stopping.tolerance:.1e}."
+                f"GMRES did not converge: after {iterations} iterations the error is about "
+                f"{size / max(total, 1e-300):.1e} of the solution, and the tolerance is {stopping.tolerance:.1e}."
             )
         target = size / shortfall / 2
     return x / scale, iterations

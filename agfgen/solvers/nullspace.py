@@ -122,8 +122,8 @@ class NullSpace:
         )
         if field.is_multiplier:
             return (
-                f"The boundary data give a net flux of {abs(net):.6g} through the walls of the closed region at {where}: "
-                "balance inflow and outflow, or open a boundary with a traction condition."
+                f"The boundary data give a net flux of {abs(net):.6g} through the walls of the closed region "
+                f"at {where}: balance inflow and outflow, or open a boundary with a traction condition."
             )
         return (
             f"Nothing fixes the level of the solution in the region at {where}, and its sources and boundary fluxes "

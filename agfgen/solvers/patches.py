@@ -1,5 +1,7 @@
 """Relaxes the unknowns of the roots of aggregates together. Extrapolation ties them too tightly for point smoothers."""
 
+from itertools import pairwise
+
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
@@ -84,7 +86,7 @@ class Patches:
         )
         self.struct.keep(matrix)
         ends = np.flatnonzero(np.diff(colours[firsts], prepend=-1, append=-1)).tolist()
-        self.colours = [self._tasks(factor_starts, first, last) for first, last in zip(ends, ends[1:], strict=False)]
+        self.colours = [self._tasks(factor_starts, first, last) for first, last in pairwise(ends)]
         tasks = [task for colour in self.colours for task in colour]
         if any(parallel_map(lambda task: self.kernel.factor_patches(*task, self.struct), tasks)):
             raise NotPositiveError
@@ -93,7 +95,7 @@ class Patches:
     def _tasks(work: np.ndarray, first: int, last: int) -> list[tuple[int, int]]:
         marks = [work[first] + start for start, _ in spans(int(work[last] - work[first]), 100_000)]
         ends = np.unique([*np.searchsorted(work, marks), last]).tolist()
-        return list(zip(ends, ends[1:], strict=False))
+        return list(pairwise(ends))
 
     def relax(self, b: np.ndarray, x: np.ndarray) -> None:
         corrections, nodal = np.empty((len(self.unknowns), self.copies)), x.reshape(-1, self.copies)

@@ -118,7 +118,8 @@ def _triangular(operator: BlockOperator, solvers: dict[int, Any]) -> Apply:
     slices = operator.test._slices
 
     def apply(b: np.ndarray) -> np.ndarray:
-        x, done = np.empty(len(b)), []
+        x = np.empty(len(b))
+        done: list[int] = []
         for i, solver in solvers.items():
             rest = b[slices[i]].copy() if done else b[slices[i]]
             for j in done:
