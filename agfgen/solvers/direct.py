@@ -11,7 +11,8 @@ from agfgen.solvers.failures import SolverError
 from agfgen.solvers.nullspace import NullSpace
 
 _SHIFT = 1e-9  # stands in for a zero on the diagonal; refinement takes its effect out again
-_ACCEPTED, _UNIQUE = 1e-9, 1e-5  # scaled residuals: of a solve, and of a random right-hand side
+# Scaled residuals: against the right-hand side, against a random one, and against the solution.
+_ACCEPTED, _UNIQUE, _BACKWARD = 1e-6, 1e-5, 1e-11
 
 Apply = Callable[[np.ndarray], np.ndarray]
 
@@ -47,11 +48,9 @@ class DirectSolver:
         except RuntimeError:
             return
         self.inverse = lambda b: kept * solve(kept * b)
-        if (
-            self.must_be_unique
-            and not self._refine(np.random.default_rng(0).normal(size=len(kept)) / self.scale, _UNIQUE)[1] < _UNIQUE
-        ):
-            self.inverse = None
+        if self.must_be_unique:
+            probe = np.random.default_rng(0).normal(size=len(kept)) / self.scale
+            self.inverse = self.inverse if self._refine(probe, _UNIQUE)[1] < _UNIQUE else None
 
     def _refine(self, b: np.ndarray, enough: float = 1e-15) -> tuple[np.ndarray, float]:
         """The solution and its relative residual."""
@@ -72,7 +71,8 @@ class DirectSolver:
                 self._factor()
                 continue
             x, residual = self._refine(b)
-            if residual < _ACCEPTED:
+            size = vectors.norm(self.scale * b)
+            if residual < _ACCEPTED and residual * size <= _BACKWARD * (size + vectors.norm(x / self.scale)):
                 return x
             self.inverse = None
         raise SolverError(

@@ -26,6 +26,7 @@ class Stopping:
     tolerance: float
     acceptable: float  # if rounding stalls the iteration short of the tolerance
     max_iterations: int
+    plain_excess: Callable[[np.ndarray], float]  # how far a residual is above what the final check accepts
 
 
 def _cycle(apply: Apply, residual: np.ndarray, target: float, length: int, x: np.ndarray) -> tuple[int, bool]:
@@ -82,9 +83,10 @@ def gmres(
         length = min(longest, stopping.max_iterations - iterations)
         steps, reached = _cycle(lambda v: weighted(multiply(v / scale)), error, target, length, x)
         iterations += steps
-        error, previous = weighted(b - multiply(x / scale)), size
+        residual = b - multiply(x / scale)
+        shortfall, error, previous = stopping.plain_excess(residual), weighted(residual), size
         size, total = vectors.norm(error), vectors.norm(x)
-        shortfall = size / (stopping.tolerance * total) if total else math.inf
+        shortfall = max(shortfall, size / (stopping.tolerance * total) if total else math.inf)
         for part in parts:
             allowed = max(_PART_SLACK * stopping.tolerance * vectors.norm(x[part]), _ROUNDING * total, 1e-300)
             shortfall = max(shortfall, vectors.norm(error[part]) / allowed)

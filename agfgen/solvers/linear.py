@@ -23,6 +23,8 @@ SOLVERS = ("auto", "direct", "iterative")
 _SMALL = {2: 12_000, 3: 2_500}  # unknowns up to which a direct solve is the faster
 _DIRECT_LIMIT = {2: 2_000_000, 3: 150_000}  # and up to which it is bearable
 _PATCH_ITERATIONS = 200  # after which the joint solve near walls is the better buy
+_JOINT_LIMIT = 20_000  # cut cells in 3D, past which it is not
+_STALLED = 1e-8  # the error that is accepted if rounding stops the iteration short of the default tolerance
 _PLAIN_RESIDUAL = 1e-5  # guards against a preconditioner that hides part of the error
 
 Method = Callable[[np.ndarray], tuple[np.ndarray, int]]
@@ -54,7 +56,9 @@ class LinearSystem:
         max_iterations: int = 1000,
     ) -> None:
         self.form, self.operator, self.solver, self.space = form, operator, solver, operator.test
-        self.stopping = self._stopping(tolerance, max_iterations)
+        self.tolerance, self.max_iterations = tolerance or self._default_tolerance(), max_iterations
+        self.acceptable = tolerance or _STALLED
+        self.plain_limit = max(_PLAIN_RESIDUAL, 1e3 * self.tolerance)
         load_all([vectors.SOURCE, *operator.sources])
         diagonal = np.concatenate([row[i].diagonal() for i, row in enumerate(operator.blocks)])
         self.scale, self.null = _equation_scales(operator, diagonal), NullSpace(operator, diagonal)
@@ -62,12 +66,10 @@ class LinearSystem:
         self._candidates = self._methods()
         self._method: Method | None = None
 
-    def _stopping(self, tolerance: float | None, max_iterations: int) -> Stopping:
-        if tolerance is not None:
-            return Stopping(tolerance, tolerance, max_iterations)
-        # Well below the error that a smooth solution has on this grid.
+    def _default_tolerance(self) -> float:
+        """Well below the error that a smooth solution has on this grid."""
         order, cells = max(part.order for part in self.space.parts), max(self.space.domain.grid.cells)
-        return Stopping(float(np.clip(1e-3 * cells ** -(order + 1.0), 1e-13, 1e-9)), 1e-8, max_iterations)
+        return float(np.clip(1e-3 * cells ** -(order + 1.0), 1e-13, 1e-9))
 
     def _methods(self) -> Iterator[Callable[[], Method]]:
         """Ways to solve the system, the cheapest first."""
@@ -78,9 +80,10 @@ class LinearSystem:
         ):
             saddle = find_saddle(self.form, self.operator)
             build = partial(saddle_point, self.operator, saddle) if saddle else partial(elliptic, self.operator)
-            if dim == 3 and max(part.order for part in self.space.parts) < 4:
+            if patches := dim == 3 and max(part.order for part in self.space.parts) < 4:
                 yield partial(self._iterative, build, False)
-            yield partial(self._iterative, build, True)
+            if not patches or len(self.space.domain._mesh.near_wall) < _JOINT_LIMIT:
+                yield partial(self._iterative, build, True)
         if self.solver == "direct" or (self.solver == "auto" and bearable):
             yield self._direct
 
@@ -91,25 +94,25 @@ class LinearSystem:
     def _iterative(self, build: Callable[[bool], Any], joint: bool) -> Method:
         copies = {n for i, row in enumerate(self.operator.blocks) for n in (row[i].copies, row[i].test.components)}
         load_all([*map(sparse_source, copies), *(patches_source(n) for n in copies if not joint)])
-        preconditioner, stopping = build(joint), self.stopping
-        if not joint and len(self.space.domain._mesh.near_wall) < 20_000:
-            stopping = Stopping(
-                stopping.tolerance, stopping.acceptable, min(stopping.max_iterations, _PATCH_ITERATIONS)
-            )
+        preconditioner, most = build(joint), self.max_iterations
+        if not joint and len(self.space.domain._mesh.near_wall) < _JOINT_LIMIT:
+            most = min(most, _PATCH_ITERATIONS)
 
         def precondition(residual: np.ndarray) -> np.ndarray:
             return self.null.centre(preconditioner.apply(self.null.balance(residual)))
 
         def solve(b: np.ndarray) -> tuple[np.ndarray, int]:
-            return gmres(
-                self.operator.__matmul__, precondition, b, self.space._slices, preconditioner.weights, stopping
+            stopping = Stopping(
+                self.tolerance, self.acceptable, most, lambda r: self._relative(r, b) / self.plain_limit
             )
+            slices, weights = self.space._slices, preconditioner.weights
+            return gmres(self.operator.__matmul__, precondition, b, slices, weights, stopping)
 
         return solve
 
-    def _residual(self, b: np.ndarray, x: np.ndarray) -> float:
+    def _relative(self, residual: np.ndarray, b: np.ndarray) -> float:
         size = vectors.norm(self.scale * b)
-        return vectors.norm(self.scale * self.null.balance(b - self.operator @ x)) / size if size else 0.0
+        return vectors.norm(self.scale * self.null.balance(residual)) / size if size else 0.0
 
     def solve(self, b: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
         """The solution, and facts about the solve."""
@@ -120,8 +123,8 @@ class LinearSystem:
                 if self._method is None:
                     self._method = next(self._candidates)()
                 x, iterations = self._method(b)
-                residual = self._residual(b, x)
-                if not residual <= max(_PLAIN_RESIDUAL, 1e3 * self.stopping.tolerance):
+                residual = self._relative(b - self.operator @ x, b)
+                if not residual <= self.plain_limit:
                     raise SolverError(f"The solve did not converge: its relative residual is {residual:.1e}.")
                 return x, {"unknowns": len(b), "iterations": iterations, "residual": residual}
             except SolverError as failure:

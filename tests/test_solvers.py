@@ -1,0 +1,120 @@
+import numpy as np
+import pytest
+import scipy.sparse
+import sympy as sp
+from manufactured import body, stokes_with_solution, swirl, unit_domain
+from sympy.abc import x, y
+
+import agfgen as ag
+from agfgen import div, dot, ds, dx, grad, inner, sym
+
+
+def disc(dim, cells):
+    return unit_domain(dim, cells, ag.Ball((0.49, 0.51, 0.5)[:dim], 0.43))
+
+
+def poisson(domain, exact, family="Q", order=2, penalty=200):
+    V = ag.FunctionSpace(domain, family, order)
+    u, v, n, h = ag.TrialFunction(V), ag.TestFunction(V), ag.FacetNormal(domain), ag.CellSize(domain)
+    weak = ag.Constant(penalty) / h * v - dot(grad(v), n)
+    a = dot(grad(u), grad(v)) * dx + (u * weak - dot(grad(u), n) * v) * ds
+    return a == -ag.laplacian(exact) * v * dx + exact * weak * ds
+
+
+@pytest.mark.parametrize("dim, cells, family, order", [(2, 96, "Q", 2), (2, 80, "S", 3), (3, 14, "Q", 2)])
+def test_own_poisson_form_reaches_the_multigrid(dim, cells, family, order):
+    exact, info = x**2 - 3 * x * y + 1, {}
+    uh = ag.solve(poisson(disc(dim, cells), exact, family, order), info=info)
+    assert 0 < info["iterations"] < 60
+    assert ag.errornorm(exact, uh, "H1") < 1e-6
+
+
+@pytest.mark.parametrize(
+    "pressure, sign, strain", [("DP", 1, grad), ("DP", -1, lambda u: 2 * sym(grad(u))), ("Q", 1, grad)]
+)
+def test_own_stokes_form_reaches_the_multigrid(pressure, sign, strain):
+    """The pressure comes first, and the continuity equation may have either sign."""
+    domain, g, info = disc(2, 56), sp.Matrix([y**2, x**2]), {}
+    W = ag.FunctionSpace(domain, pressure, 1) * ag.FunctionSpace(domain, "Q", 2, (2,), "serendipity")
+    (p, u), (q, v), n, h = ag.TrialFunctions(W), ag.TestFunctions(W), ag.FacetNormal(domain), ag.CellSize(domain)
+    q, mu = sign * q, 1e-3
+    weak = mu * (100 / h * v - strain(v) * n) + q * n
+    a = (mu * inner(strain(u), grad(v)) - p * div(v) - q * div(u)) * dx + (
+        dot(u, weak) - dot(mu * strain(u) * n - p * n, v)
+    ) * ds
+    if pressure == "DP":
+        a -= 0.01 * h / mu * ag.jump(p) * ag.jump(q) * ag.dS("aggregated")
+    ph, uh = ag.solve(a == dot(g, weak) * ds, info=info)
+    assert 0 < info["iterations"] < 90
+    assert ag.errornorm(g, uh, "H1") < 1e-6
+    assert ag.errornorm(2 * mu * (x + y - 1), ph) < 1e-6 * mu
+
+
+def test_iterations_do_not_grow_with_the_grid():
+    def iterations(cells):
+        problem = stokes_with_solution(unit_domain(2, cells, ~body(2)), *swirl(2))
+        return problem.solve(solver="iterative", tolerance=1e-9).iterations
+
+    assert iterations(128) <= 1.25 * iterations(32)
+
+
+def test_default_tolerance_is_far_below_the_discretisation_error():
+    problem = stokes_with_solution(unit_domain(2, 64, ~body(2)), *swirl(2), order=3)
+    direct, iterative = problem.solve(solver="direct"), problem.solve(solver="iterative")
+    assert (direct.iterations, iterative.iterations > 0) == (0, True)
+    for exact, field in zip(swirl(2), ("velocity", "pressure"), strict=True):
+        gap = ag.errornorm(getattr(direct, field), getattr(iterative, field))
+        assert gap < 0.05 * ag.errornorm(exact, getattr(direct, field))
+
+
+def test_a_huge_ambient_pressure_does_not_swamp_the_velocity():
+    domain, profile = unit_domain(2, 48, None), (y * (1 - y), 0)
+    flow = ag.Stokes(domain, velocity={"xmin": profile, "*": (0, 0)}, traction={"xmax": (-1e7, 0)}).solve()
+    assert flow.iterations > 0
+    assert ag.errornorm(profile, flow.velocity) < 1e-6
+
+
+def test_results_do_not_depend_on_the_threads(monkeypatch):
+    def solution(threads):
+        monkeypatch.setenv("AGFGEN_THREADS", threads)
+        return ag.solve(poisson(disc(3, 20), x * y)).values
+
+    assert np.array_equal(solution("1"), solution("3"))
+
+
+@pytest.mark.parametrize("solver", ["direct", "iterative"])
+def test_pure_neumann_problem_gets_zero_mean_but_a_weak_reaction_does_not(solver):
+    domain = unit_domain(2, 24, None)
+    V = ag.FunctionSpace(domain, "Q", 2)
+    u, v = ag.TrialFunction(V), ag.TestFunction(V)
+    stiffness, load = dot(grad(u), grad(v)) * dx, v * ds("xmax") - v * ds("xmin")
+    assert ag.errornorm(x - 0.5, ag.solve(stiffness == load, solver=solver)) < 1e-8
+    assert ag.errornorm(3, ag.solve(stiffness + 1e-4 * u * v * dx == 3e-4 * v * dx, solver=solver)) < 1e-5
+    with pytest.raises(ag.AgfgenError, match="add up to 1"):
+        ag.solve(stiffness == v * dx, solver=solver)
+
+
+def test_a_solve_that_does_not_converge_raises():
+    with pytest.raises(ag.AgfgenError, match="did not converge: after 2 iterations"):
+        ag.solve(poisson(disc(2, 32), x * y), solver="iterative", max_iterations=2)
+
+
+def test_an_indefinite_system_falls_back_to_the_direct_solver():
+    equation, info = poisson(disc(2, 80), x * y, penalty=0.5), {}
+    assert ag.errornorm(x * y, ag.solve(equation, info=info)) < 1e-8
+    assert info["iterations"] == 0
+    with pytest.raises(ag.AgfgenError, match="penalty"):
+        ag.solve(equation, solver="iterative")
+
+
+def test_a_singular_system_raises():
+    V = ag.FunctionSpace(disc(2, 8), "Q", 1, (2,))
+    u, v = ag.TrialFunction(V), ag.TestFunction(V)
+    with pytest.raises(ag.AgfgenError, match="singular"):  # free to rotate
+        ag.solve(inner(sym(grad(u)), grad(v)) * dx == div(v) * dx)
+
+
+@pytest.mark.parametrize("size", [30, 900])
+def test_condition_number_of_the_second_difference(size):
+    matrix = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(size, size))
+    assert ag.condition_number(matrix) == pytest.approx(np.tan(np.pi / (2 * size + 2)) ** -2, rel=1e-3)
