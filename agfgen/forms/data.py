@@ -55,6 +55,7 @@ def as_expression(data: Any, what: str = "The data") -> Any:
 def as_shaped(data: Any, shape: tuple[int, ...], what: str) -> Any:
     """Like `as_expression`, for data that must have a given shape. A plain zero has every shape."""
     value = as_expression(data, what)
+    shape = shape[:1] if shape[1:] == (1,) else shape  # sympy cannot tell one column from a vector
     if is_matrix(value) and value.rows == 1 and len(shape) < 2:
         value = value[0] if value.cols == 1 and not shape else value.T
     if shape and not is_matrix(value) and value.is_zero:

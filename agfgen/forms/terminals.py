@@ -14,8 +14,9 @@ PLUS, MINUS = "+", "-"
 
 _serial_numbers = itertools.count()
 # sympy skips the derivative by a symbol that is not free in an expression, so fields declare these.
+_FACTS = ("real", "positive", "negative", "nonnegative", "nonpositive", "nonzero", "finite", "extended_real", "complex")
 _USUAL_COORDINATES = frozenset(
-    sp.Symbol(name, **assumed) for name in AXES for assumed in ({}, {"real": True}, {"positive": True})
+    sp.Symbol(name, **assumed) for name in AXES for assumed in ({}, *({fact: True} for fact in _FACTS))
 )
 
 
@@ -57,6 +58,12 @@ class Terminal(sp.Symbol):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Terminal":
         return self
+
+    def _sympystr(self, printer: Any) -> Any:
+        """Printers go by the names of base classes, and would take a Function for one of sympy's."""
+        return printer._print_Symbol(self)
+
+    _latex = _pretty = _sympystr
 
     def __call__(self, side: str) -> sp.Expr:
         return restrict(self, side)
@@ -161,6 +168,18 @@ class Tensor(sp.ImmutableDenseMatrix):
     def func(self) -> type:
         return sp.ImmutableDenseMatrix
 
+    def _sympystr(self, printer: Any) -> Any:
+        """Printers go by the names of classes, and sympy has a Tensor of its own."""
+        return printer._print(self.as_mutable())
+
+    _latex = _pretty = _sympyrepr = _sympystr
+
+    def __copy__(self) -> "Tensor":
+        return self
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Tensor":
+        return self
+
     def __call__(self, side: str) -> sp.Expr:
         return restrict(self, side)
 
@@ -175,7 +194,7 @@ def _finite_array(value: Any) -> np.ndarray:
     try:
         numbers = np.array(value.tolist() if isinstance(value, sp.MatrixBase) else value)
         numbers = np.array(math.nan) if numbers.dtype.kind in "SUc" else numbers.astype(float)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         numbers = np.array(math.nan)
     if numbers.ndim > 2 or numbers.size == 0 or not np.isfinite(numbers).all():
         raise AgfgenError(f"A Constant holds a finite number, vector or matrix, not {brief(repr(value))}.")
@@ -224,4 +243,4 @@ class ScalarConstant(Constant, Parameter):
 
 
 class TensorConstant(Constant, Tensor):
-    pass
+    __new__: Any = Tensor.__new__  # sympy calls an operand's class to make a result

@@ -1,5 +1,6 @@
 """Functions: members of a space, which are also sympy objects."""
 
+import numbers
 from typing import Any
 
 import numpy as np
@@ -96,8 +97,14 @@ class Function:
         """Takes the values of `data` at the free nodes, and returns this function."""
         space = self.space
         expressions = entries(as_shaped(data, space.shape, "The data to interpolate"))
+        if isinstance(data, Function) and data.space.domain is not space.domain:
+            (cells, points), grid = node_places(space), space.domain.grid
+            self.values = data.at(grid.lower + grid.spacing * (space.domain._mesh.positions[cells] + points)).ravel()
+            return self
         if domains_in(expressions) - {space.domain}:
-            raise AgfgenError("The data to interpolate belongs to another Domain.")
+            raise AgfgenError(
+                f"{brief(data)} belongs to another Domain. Interpolate each Function in it by itself first."
+            )
         coefficients, (cells, points) = Coefficients(expressions, "dx", space.domain), node_places(space)
         if coefficients.integrand.spaces:
             raise AgfgenError(f"{brief(data)} holds a test or trial function, which has no values to interpolate.")
@@ -115,6 +122,8 @@ class Function:
 
         Points outside the domain get the value `outside`, such as NaN. Without it they are an error.
         """
+        if not isinstance(outside, numbers.Real | None):
+            raise AgfgenError(f"outside must be a number, such as float('nan'), not {brief(repr(outside))}.")
         domain = self.space.domain
         array = domain._checked_points(points)
         flat = array.reshape(-1, domain.dim)
@@ -137,6 +146,8 @@ class ScalarFunction(Function, Field):
 
 class TensorFunction(Function, Tensor):
     """`values` hides the sympy method of that name, so the methods that call it work on a plain copy."""
+
+    __new__: Any = Tensor.__new__  # sympy calls an operand's class to make a result
 
     def atoms(self, *types: type) -> Any:
         return self.as_mutable().atoms(*types)
