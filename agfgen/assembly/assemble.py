@@ -5,12 +5,14 @@ from collections import defaultdict
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from agfgen.assembly.gather import Piece, gather, gather_source
 from agfgen.assembly.integrals import Job, PreparedForm
 from agfgen.assembly.operators import BlockOperator, Operator, SparsePart, UniformPart
 from agfgen.forms.form import Form, as_form
 from agfgen.jit.library import load_all
+from agfgen.spaces.pointwise import domains_in
 from agfgen.spaces.space import Space
 from agfgen.threads import parallel_map
 
@@ -18,14 +20,26 @@ from agfgen.threads import parallel_map
 def assemble(form: Form) -> Any:
     """A float, a vector or a sparse matrix, as the form has no argument, a test function, or both."""
     form = as_form(form, "What is assembled")
-    if all(integral.integrand == 0 for integral in form.integrals):
-        return 0.0
+    if all(integral.vanishes for integral in form.integrals):
+        return _zero_like(form)
     prepared = PreparedForm(form)
     if prepared.test is None:
         return assemble_number(prepared)
     if prepared.trial is None:
         return assemble_vector(prepared, prepared.test)
     return assemble_operator(prepared, prepared.test, prepared.trial).matrix()
+
+
+def _zero_like(form: Form) -> Any:
+    """sympy turns 0 * v into 0 before a measure sees it, and then only a plain zero can be given."""
+    if form.sample is None or not domains_in([form.sample.integrand]):
+        return 0.0
+    prepared = PreparedForm(Form((form.sample,)))
+    if prepared.test is None:
+        return 0.0
+    if prepared.trial is None:
+        return np.zeros(prepared.test.dim)
+    return scipy.sparse.csr_array((prepared.test.dim, prepared.trial.dim))
 
 
 def assemble_number(form: PreparedForm) -> float:

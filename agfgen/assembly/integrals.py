@@ -181,9 +181,7 @@ class PreparedForm:
         for integral in form.integrals:
             if integral.measure.kind == "ds":
                 check_names(self.domain._mesh, integral.measure.parts)
-        nonzero = [
-            integral for integral in form.integrals if not (integral.integrand.is_Number and integral.integrand.is_zero)
-        ]
+        nonzero = [integral for integral in form.integrals if not integral.vanishes]
         self.integrals = [PreparedIntegral(integral, self.domain) for integral in nonzero]
         self._check_alike()
         spaces = self.integrals[0].spaces if self.integrals else {}

@@ -1,5 +1,6 @@
 """Measures, and the forms and equations that are built from them."""
 
+import numbers
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -68,21 +69,30 @@ class Integral:
     integrand: sp.Expr
     measure: Measure
 
+    @property
+    def vanishes(self) -> bool:
+        return bool(self.integrand.is_Number and self.integrand.is_zero)
+
     def __repr__(self) -> str:
         return f"({self.integrand})*{self.measure}"
 
 
 class Form(_Multiplied):
-    """A sum of integrals, with one integral for each distinct measure."""
+    """A sum of integrals, with one integral for each distinct measure.
 
-    def __init__(self, integrals: tuple[Integral, ...]) -> None:
+    `sample` is some integral that went into it, which still tells the spaces if everything cancels.
+    """
+
+    def __init__(self, integrals: tuple[Integral, ...], sample: Integral | None = None) -> None:
+        self.sample = sample or next((integral for integral in integrals if not integral.vanishes), None)
         merged: dict[Measure, sp.Expr] = {}
         for integral in integrals:
             merged[integral.measure] = merged.get(integral.measure, 0) + integral.integrand
         self.integrals = tuple(Integral(integrand, measure) for measure, integrand in merged.items())
 
     def __add__(self, other: Any) -> "Form":
-        return Form(self.integrals + as_form(other, "What is added to a form").integrals)
+        other = as_form(other, "What is added to a form")
+        return Form(self.integrals + other.integrals, self.sample or other.sample)
 
     __radd__ = __add__
 
@@ -99,7 +109,8 @@ class Form(_Multiplied):
         if isinstance(factor, Measure):
             return factor.__rmul__(self)
         scale = as_shaped(factor, (), "The factor of a form")
-        return Form(tuple(replace(integral, integrand=scale * integral.integrand) for integral in self.integrals))
+        scaled = tuple(replace(integral, integrand=scale * integral.integrand) for integral in self.integrals)
+        return Form(scaled, self.sample)
 
     __rmul__ = __mul__
 
@@ -130,6 +141,8 @@ def as_form(value: Any, what: str) -> Form:
     """A form, where a plain zero is the empty one."""
     if isinstance(value, Form):
         return value
-    if isinstance(value, int | float | sp.Number) and as_expression(value).is_zero:
+    if value is sp.nan:  # it swallows whatever it is multiplied by, the measure too
+        raise AgfgenError(f"{what} has the integrand nan. Look for 0/0, or for a NaN among its numbers.")
+    if isinstance(value, numbers.Real | sp.Number) and as_expression(value).is_zero:
         return Form(())
     raise AgfgenError(f"{what} must be a form, but {brief(value)} has no measure. Multiply it by dx, ds or dS.")
