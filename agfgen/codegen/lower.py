@@ -65,6 +65,7 @@ REWRITTEN: dict[Any, Any] = {
     sp.im: lambda a: sp.S.Zero,
     sp.conjugate: lambda a: a,
     sp.UnevaluatedExpr: lambda a: a,
+    sp.Xor: lambda *args: sp.Xor(*args).to_nnf(),
     sp.ITE: lambda a, b, c: (a & b) | (~a & c),
 }
 _UNORDERED = (sp.Add, sp.Mul, sp.Min, sp.Max, sp.And, sp.Or)
@@ -99,7 +100,9 @@ class Lowering:
         if number.is_Rational and max(abs(number.p), number.q) < 2**31:
             return self.graph.number(Fraction(number.p, number.q))
         # One slot for a value and its negative keeps the blocks of a vector form visibly equal.
-        return self.graph.mul(self.graph.number(1 if value > 0 else -1), self.constant(abs(value)))
+        if -value in self.constants:
+            return self.graph.mul(self.graph.number(-1), self.constant(-value))
+        return self.constant(value)
 
     def terminal(self, terminal: Terminal) -> int:
         if isinstance(terminal, Parameter):
