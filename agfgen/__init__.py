@@ -18,6 +18,7 @@ from agfgen.forms.terminals import Constant
 from agfgen.geometry.domain import Domain
 from agfgen.geometry.grid import Grid
 from agfgen.geometry.shapes import Ball, Box, Cylinder, HalfSpace, LevelSet
+from agfgen.problems.permeability import permeability
 from agfgen.problems.stokes import Stokes
 from agfgen.solvers.conditioning import condition_number
 from agfgen.solvers.solve import solve
@@ -63,6 +64,7 @@ __all__ = [
     "jump",
     "laplacian",
     "outer",
+    "permeability",
     "solve",
     "sym",
     "tr",

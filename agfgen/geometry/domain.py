@@ -1,17 +1,19 @@
 """The domain: a shape on a grid."""
 
+import copy
 from typing import Any
 
 import numpy as np
 from sympy.core.cache import clear_cache
 
 from agfgen import checks
-from agfgen.errors import AgfgenError, brief
+from agfgen.errors import AgfgenError, brief, warn
 from agfgen.forms.terminals import serial_number
 from agfgen.geometry.grid import Grid
 from agfgen.geometry.measures import boundary_areas
 from agfgen.geometry.mesh import Mesh
 from agfgen.geometry.regions import PLANE, constant, walls_of
+from agfgen.geometry.resolution import shortcomings
 from agfgen.geometry.shapes import Shape, checked_shape
 
 
@@ -34,6 +36,34 @@ class Domain:
         self._mesh = Mesh(grid, region, () if shape is None else shape._names, float(root_fraction))
         self._areas = boundary_areas(self._mesh)
         self._curved = {wall.name for wall in walls_of(region) if wall.kind != PLANE}
+        for message in shortcomings(self._mesh, float(root_fraction)):
+            warn(message)
+
+    def _only(self, regions: np.ndarray) -> "Domain":
+        """The domain of some of the connected regions."""
+        if len(regions) > self._mesh.regions.max():
+            return self
+        domain = copy.copy(self)
+        domain.serial, domain._mesh = serial_number(), self._mesh.only(regions)
+        domain._areas = boundary_areas(domain._mesh)
+        return domain
+
+    def __repr__(self) -> str:
+        mesh, aggregates = self._mesh, self._mesh.aggregates
+        cut, volume = mesh.fractions < 1, float(np.prod(self.grid.spacing))
+        promoted = np.count_nonzero(cut & aggregates.is_root)
+        rows = {
+            "cells": f"{np.count_nonzero(~cut):,} whole, {np.count_nonzero(cut):,} cut, "
+            f"{np.count_nonzero(mesh.number < 0):,} outside",
+            "volume": f"{mesh.fractions.sum() * volume:.8g}",
+            "smallest cut": f"{mesh.fractions.min():.3g} of a cell" if cut.any() else "none",
+            "largest aggregate": f"{np.bincount(aggregates.roots).max()} cells",
+            "cut cells as roots": f"{promoted:,}",
+            "fluid regions": f"{mesh.regions.max() + 1:,}",
+        }
+        lines = [f"  {name:<20}{text}" for name, text in rows.items()]
+        areas = [f"    {name:<17} {area:.8g}" for name, area in self._areas.items()]
+        return "\n".join([f"Domain on {self.grid}", *lines, *["  boundary areas"] * bool(areas), *areas])
 
     @property
     def boundaries(self) -> list[str]:

@@ -1,5 +1,6 @@
 """The active cells of a grid, and how they are joined."""
 
+import copy
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +12,7 @@ from agfgen.errors import AgfgenError
 from agfgen.forms.terminals import AXES
 from agfgen.geometry.aggregation import aggregate
 from agfgen.geometry.cutter import OUTSIDE, UNDECIDED, CutSet, classify, cutter_source, distances
-from agfgen.geometry.facets import FULL, FacetFinder, Facets
+from agfgen.geometry.facets import FULL, FacetFinder
 from agfgen.geometry.grid import Grid
 from agfgen.geometry.regions import Region
 from agfgen.geometry.tree import View, pack
@@ -24,6 +25,12 @@ ON_WALL = 1e-6  # cells; a point this near to the domain counts as in it
 
 def face_name(axis: int, end: int) -> str:
     return AXES[axis] + ("min", "max")[end]
+
+
+def components(count: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Labels of the connected parts of a graph, from the two ends of its edges."""
+    links = scipy.sparse.coo_array((np.ones(first.size, bool), (first.ravel(), second.ravel())), shape=(count, count))
+    return connected_components(links, directed=False)[1]
 
 
 def _entities_source(dim: int) -> Source:
@@ -51,39 +58,49 @@ class Mesh:
         joints = [
             f.where(f.fractions > _TOUCHING * np.minimum(fractions[f.cells], fractions[f.others])) for f in joints
         ]
-        self._number_cells(fractions, joints)
-        self.joints = [self._of_active_cells(facets) for facets in joints]
-        self.box_faces, self.seam_walls = (
-            [self._of_active_cells(find(axis, end)) for axis in axes for end in (0, 1)]
-            for find, axes in ((finder.box_face, sorted(set(range(dim)) - set(periodic))), (finder.seam_wall, periodic))
-        )
+        self.joints = joints
+        self.box_faces = [finder.box_face(axis, end) for axis, end in np.ndindex(dim, 2) if axis not in periodic]
+        self.seam_walls = [finder.seam_wall(axis, end) for axis, end in np.ndindex(dim, 2) if axis in periodic]
+        self._root_fraction = root_fraction
+        self._activate(*self._connected_cells(fractions))
 
-        self.neighbours = np.full((len(self.fractions), dim, 2), -1, np.int32)
-        areas = np.zeros(self.neighbours.shape, np.float32)
-        for facets in self.joints:
-            below, above = self.number[facets.cells], self.number[facets.others]
-            self.neighbours[below, facets.axis, 1], self.neighbours[above, facets.axis, 0] = above, below
-            areas[below, facets.axis, 1] = areas[above, facets.axis, 0] = facets.fractions
-        self.aggregates = aggregate(self.fractions, self.neighbours, areas, root_fraction)
+    def only(self, regions: np.ndarray) -> "Mesh":
+        """A mesh of some of the regions, which shares this one's rules."""
+        mesh, kept = copy.copy(self), np.isin(self.regions, regions)
+        for cached in ("entities", "seam_wall_labels"):
+            vars(mesh).pop(cached, None)
+        mesh._activate(np.flatnonzero(self.number >= 0)[kept], self.fractions[kept], self.regions[kept])
+        return mesh
 
-    def _of_active_cells(self, facets: Facets) -> Facets:
-        return facets.where(self.number[facets.cells] >= 0)
-
-    def _number_cells(self, fractions: np.ndarray, joints: list[Facets]) -> None:
-        links = np.concatenate([np.array([facets.cells, facets.others]) for facets in joints], axis=1)
-        graph = scipy.sparse.coo_array((np.ones(links.shape[1], bool), tuple(links)), shape=(len(fractions),) * 2)
-        labels = connected_components(graph, directed=False)[1]
+    def _connected_cells(self, fractions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The cells that hold fluid, their fractions, and labels of their connected regions."""
+        links = np.concatenate([np.array([facets.cells, facets.others]) for facets in self.joints], axis=1)
+        labels = components(len(fractions), *links)
         active = np.flatnonzero(np.bincount(labels, fractions)[labels] > _SPECK)
         if not len(active):
             raise AgfgenError(
                 f"The domain is empty: no part of {self.grid} is inside the shape. "
                 "Check the shape's position and size, and use ~shape for the space round it."
             )
-        self.number = np.full(len(fractions), -1, np.int32)
+        return active, fractions[active], labels[active]
+
+    def _activate(self, active: np.ndarray, fractions: np.ndarray, labels: np.ndarray) -> None:
+        dim = self.grid.dim
+        self.number = np.full(np.prod(self.grid.cells), -1, np.int32)
         self.number[active] = np.arange(len(active))
         self.positions = np.column_stack(np.unravel_index(active, self.grid.cells)).astype(np.int32)
-        self.fractions = fractions[active]
-        self.regions = np.unique(labels[active], return_inverse=True)[1].astype(np.int32)  # of connected fluid
+        self.fractions, self.regions = fractions, np.unique(labels, return_inverse=True)[1].astype(np.int32)
+        self.joints, self.box_faces, self.seam_walls = (
+            [facets.where(self.number[facets.cells] >= 0) for facets in group]
+            for group in (self.joints, self.box_faces, self.seam_walls)
+        )
+        self.neighbours = np.full((len(self.fractions), dim, 2), -1, np.int32)
+        areas = np.zeros(self.neighbours.shape, np.float32)
+        for facets in self.joints:
+            below, above = self.number[facets.cells], self.number[facets.others]
+            self.neighbours[below, facets.axis, 1], self.neighbours[above, facets.axis, 0] = above, below
+            areas[below, facets.axis, 1] = areas[above, facets.axis, 0] = facets.fractions
+        self.aggregates = aggregate(self.fractions, self.neighbours, areas, self._root_fraction)
 
     @cached_property
     def entities(self) -> tuple[np.ndarray, np.ndarray]:

@@ -63,12 +63,9 @@ def _cycle(apply: Apply, residual: np.ndarray, target: float, length: int, x: np
 
 
 def gmres(
-    multiply: Apply, precondition: Apply, b: np.ndarray, parts: list[slice], weights: list[float], stopping: Stopping
+    multiply: Apply, precondition: Apply, b: np.ndarray, parts: list[slice], scale: np.ndarray, stopping: Stopping
 ) -> tuple[np.ndarray, int]:
-    """The solution and the count of iterations. Norms weigh each part of the unknowns by its weight."""
-    scale = np.concatenate(
-        [np.full(part.stop - part.start, weight) for part, weight in zip(parts, weights, strict=True)]
-    )
+    """The solution and the count of iterations. Norms weigh each unknown by its `scale`."""
     longest = int(np.clip(0.35 * physical_memory() / b.nbytes, 10, _LONGEST_CYCLE))
 
     def weighted(residual: np.ndarray) -> np.ndarray:

@@ -18,6 +18,7 @@ from agfgen.solvers.krylov import Stopping, gmres
 from agfgen.solvers.nullspace import NullSpace
 from agfgen.solvers.patches import patches_source
 from agfgen.solvers.preconditioners import elliptic, find_saddle, saddle_point
+from agfgen.solvers.slivers import shifted, sliver_unknowns
 
 SOLVERS = ("auto", "direct", "iterative")
 _SMALL = {2: 12_000, 3: 2_500}  # unknowns up to which a direct solve is the faster
@@ -62,6 +63,10 @@ class LinearSystem:
         load_all([vectors.SOURCE, *operator.sources])
         diagonal = np.concatenate([row[i].diagonal() for i, row in enumerate(operator.blocks)])
         self.scale, self.null = _equation_scales(operator, diagonal), NullSpace(operator, diagonal)
+        self.slivers = sliver_unknowns(operator)
+        if self.slivers.any():
+            self.operator = shifted(operator, self.slivers, diagonal, self.scale)
+            self.acceptable = tolerance or 100 * _STALLED
         self.aggregated = all(part.extension for part in self.space.parts)
         self._candidates = self._methods()
         self._method: Method | None = None
@@ -88,7 +93,7 @@ class LinearSystem:
             yield self._direct
 
     def _direct(self) -> Method:
-        solver = DirectSolver(self.operator.matrix(), self.scale, self.null, self.aggregated)
+        solver = DirectSolver(self.operator.matrix(), self.scale, self.null, self.aggregated and not self.slivers.any())
         return lambda b: (solver.solve(b), 0)
 
     def _iterative(self, build: Callable[[bool], Any], joint: bool) -> Method:
@@ -98,6 +103,9 @@ class LinearSystem:
         if not joint and len(self.space.domain._mesh.near_wall) < _JOINT_LIMIT:
             most = min(most, _PATCH_ITERATIONS)
 
+        weights = np.repeat(preconditioner.weights, [part.dim for part in self.space.parts])
+        weights[self.slivers] = 1e-4 * np.minimum(weights, 1 / self.scale)[self.slivers]  # their values mean little
+
         def precondition(residual: np.ndarray) -> np.ndarray:
             return self.null.centre(preconditioner.apply(self.null.balance(residual)))
 
@@ -105,8 +113,7 @@ class LinearSystem:
             stopping = Stopping(
                 self.tolerance, self.acceptable, most, lambda r: self._relative(r, b) / self.plain_limit
             )
-            slices, weights = self.space._slices, preconditioner.weights
-            return gmres(self.operator.__matmul__, precondition, b, slices, weights, stopping)
+            return gmres(self.operator.__matmul__, precondition, b, self.space._slices, weights, stopping)
 
         return solve
 

@@ -105,7 +105,8 @@ class NullSpace:
         """`scale` brings all equations to one size."""
         for field in self.fields:
             net, gross = field.sums(b[field.unknowns]), field.sums(abs(b[field.unknowns]))
-            noise = 1e-10 * abs(scale * b).max() * field.sums(1 / scale[field.unknowns])
+            sizes, typical = 1 / scale[field.unknowns], np.median(1 / scale[field.offset :][: field.space.dim])
+            noise = 1e-10 * abs(scale * b).max() * field.sums(np.maximum(sizes, typical))
             excess = np.where(abs(net) > noise, abs(net), 0) / np.maximum(gross, 1e-300)
             worst = int(np.argmax(excess))
             if excess[worst] > _TOLERATED:

@@ -1,0 +1,35 @@
+"""Unknowns of cut cells that are roots although they hold very little fluid, because no better cell is near.
+
+Some combinations of their basis functions are zero in the fluid to within rounding. Those do not change the
+solution there, but they make the matrix singular, so they are held by a tiny shift of the diagonal.
+"""
+
+import numpy as np
+import scipy.sparse
+
+from agfgen.assembly.operators import BlockOperator, Operator, SparsePart, unknowns_at
+
+_SLIVER = 0.06  # of a cell
+_SHIFT = 1e-12
+
+
+def sliver_unknowns(operator: BlockOperator) -> np.ndarray:
+    mesh, found = operator.test.domain._mesh, np.zeros(operator.test.dim, bool)
+    slivers, others = (
+        mesh.aggregates.is_root & which for which in (mesh.fractions < _SLIVER, mesh.fractions >= _SLIVER)
+    )
+    for space, place in zip(operator.test.parts, operator.test._slices, strict=True):
+        if space.extension and slivers.any():
+            nodes = np.setdiff1d(space._nodes.of_cells[slivers], space._nodes.of_cells[others])
+            found[place][unknowns_at(nodes, space.components)] = True
+    return found
+
+
+def shifted(operator: BlockOperator, slivers: np.ndarray, diagonal: np.ndarray, scale: np.ndarray) -> BlockOperator:
+    blocks = [list(row) for row in operator.blocks]
+    for i, place in enumerate(operator.test._slices):
+        block, sign = blocks[i][i], 1 if diagonal[place].sum() > 0 else -1
+        shifts = (sign * _SHIFT * slivers[place] / scale[place] ** 2)[:: block.copies]
+        part = SparsePart(scipy.sparse.diags_array(shifts).tocsr(), block.copies)
+        blocks[i][i] = Operator(block.test, block.trial, [*block.parts, part])
+    return BlockOperator(operator.test, operator.trial, blocks)
