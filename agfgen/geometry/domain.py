@@ -15,6 +15,7 @@ from agfgen.geometry.mesh import Mesh
 from agfgen.geometry.regions import PLANE, constant, walls_of
 from agfgen.geometry.resolution import shortcomings
 from agfgen.geometry.shapes import Shape, checked_shape
+from agfgen.progress import announce
 
 
 class Domain:
@@ -32,6 +33,7 @@ class Domain:
         self.serial = serial_number()
         if grid.dim == 3 or np.prod(grid.cells) > 10_000:
             clear_cache()  # sympy's cache holds old forms, and through them old domains and their large rules
+        announce("cutting the grid")
         region = constant(True, grid.dim) if shape is None else checked_shape(shape)._resolve(grid.dim)
         self._mesh = Mesh(grid, region, () if shape is None else shape._names, float(root_fraction))
         self._areas = boundary_areas(self._mesh)

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from agfgen.geometry.grid import physical_memory
+from agfgen.progress import announce
 from agfgen.solvers import vectors
 from agfgen.solvers.failures import SolverError
 
@@ -53,6 +54,7 @@ def _cycle(apply: Apply, residual: np.ndarray, target: float, length: int, x: np
             raise SolverError("The iteration broke down, so the system is probably singular.")
         rotations.append(np.array([[column[step], size], [-size, column[step]]]) / radius)
         column[step], right[step : step + 2] = radius, rotations[-1] @ right[step : step + 2]
+        announce(f"solving: iteration {step + 1}, {abs(right[step + 1]) / max(target, 1e-300):.0e} times the tolerance")
         if abs(right[step + 1]) <= target or size == 0:
             break
         following /= size

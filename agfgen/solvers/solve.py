@@ -8,6 +8,7 @@ from agfgen.assembly.integrals import PreparedForm
 from agfgen.errors import AgfgenError, brief
 from agfgen.forms.form import Equation, as_form
 from agfgen.jit.library import load_all
+from agfgen.progress import announce
 from agfgen.solvers.linear import LinearSystem, check_options
 from agfgen.spaces.function import Function
 
@@ -28,6 +29,7 @@ def solve(
     if not isinstance(equation, Equation):
         raise AgfgenError(f"solve takes an equation between forms, a == L, not {brief(repr(equation))}.")
     check_options(solver, tolerance, max_iterations)
+    announce("assembling")
     started = time.perf_counter()
     a = PreparedForm(equation.left)
     L = PreparedForm(as_form(equation.right, "The right-hand side"), a.domain)
@@ -41,6 +43,7 @@ def solve(
         raise AgfgenError("All test and trial functions of an equation must come from one and the same space.")
     load_all([*a.sources, *L.sources])
     operator, b = assemble_operator(a, a.test, a.trial), assemble_vector(L, a.test)
+    announce("solving")
     assembled = time.perf_counter()
     x, facts = LinearSystem(equation.left, operator, solver, tolerance, max_iterations).solve(b)
     if info is not None:
