@@ -109,8 +109,12 @@ def check_polynomial_flow(domain):
     )
     p = 2 * x - y
     flow = ag.Stokes(domain, force=grad(p, domain.dim) - ag.laplacian(u), velocity={"*": u}).solve()
-    errors = ag.errornorm(u, flow.velocity, "H1"), ag.errornorm(p, flow.pressure, "H10")
-    assert errors[0] < 1e-5 and errors[1] < 1e-2, f"flow {errors}"
+    # Every region is closed, so the pressure has zero mean in each.
+    means, mesh = ag.Function(ag.FunctionSpace(domain, "DP", 0, extension=None)), domain._mesh
+    w = ag.TestFunction(means.space)
+    means.values = np.divide(*(np.bincount(mesh.regions, ag.assemble(f * w * dx)) for f in (p, 1)))[mesh.regions]
+    errors = ag.errornorm(u, flow.velocity, "H1"), ag.errornorm(p - means, flow.pressure)
+    assert errors[0] < 1e-5 and errors[1] < 1e-4, f"flow {errors}"
 
 
 def check_condition_number(domain):

@@ -10,7 +10,7 @@ from agfgen.geometry.mesh import ON_WALL, Mesh
 _PROBES = np.linspace(0, 0.98, 8)[1:]  # cells from the wall
 _FACING = 0.8  # the cosine above which two walls face each other, where a corner's would not
 _CELLS_ACROSS = 2  # that a feature should have
-_TINY_ROOT = 0.06
+_TINY_ROOT = 0.24  # of a cell
 _UNRESOLVED_AREA = 0.05  # of a facet
 
 

@@ -107,7 +107,8 @@ class Stokes:
         return a * ds(*condition.names)
 
     @cached_property
-    def _forms(self) -> tuple[Form, Form]:
+    def forms(self) -> tuple[Form, Form]:
+        """The two sides of the discrete problem."""
         (u, p), (v, q) = TrialFunctions(self._space), TestFunctions(self._space)
         mu, h, f = self._viscosity, self._size, self._force
         a = (mu * inner(grad(u), grad(v)) - p * div(v) - q * div(u)) * dx
@@ -139,13 +140,13 @@ class Stokes:
 
     def matrix(self) -> scipy.sparse.csr_array:
         """The matrix of the discrete problem, velocity unknowns first."""
-        return assemble(self._forms[0])
+        return assemble(self.forms[0])
 
     def solve(self, **options: Any) -> Flow:
         """The flow. The options are those of `agfgen.solve`."""
         info = options.pop("info", None)
         info = {} if info is None else info
-        a, L = self._forms
+        a, L = self.forms
         velocity, pressure = solve(a == L, info=info, **options)
         tractions = [(condition, self._wall_traction(condition, velocity, pressure)) for condition in self._conditions]
         return Flow(velocity, pressure, tractions, info["iterations"])

@@ -5,10 +5,17 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 
+from agfgen.assembly.assemble import assemble_operator
+from agfgen.assembly.integrals import PreparedForm
 from agfgen.errors import AgfgenError, brief
+from agfgen.forms.form import Form
+from agfgen.solvers import vectors
+from agfgen.solvers.failures import SolverError
+from agfgen.solvers.linear import LinearSystem
 
 _DENSE_LIMIT = 400
 
@@ -28,8 +35,48 @@ def _norm(
     )
 
 
+def _extreme_eigenvalue(apply: Callable[[np.ndarray], np.ndarray], size: int) -> float:
+    """The largest magnitude in the spectrum of a symmetric operator, by Lanczos steps until it settles."""
+    current, previous = np.random.default_rng(0).normal(size=size), np.zeros(size)
+    current /= vectors.norm(current)
+    diagonal: list[float] = []
+    couplings, estimates = [0.0], [0.0]
+    while len(diagonal) < min(size, 8) or (estimates[-1] > 1.005 * estimates[-2] and len(diagonal) < size):
+        following = apply(current)
+        diagonal.append(float(vectors.dots([current], following)[0]))
+        estimates.append(float(abs(scipy.linalg.eigvalsh_tridiagonal(diagonal, couplings[1:])).max()))
+        following -= diagonal[-1] * current + couplings[-1] * previous
+        couplings.append(vectors.norm(following))
+        if couplings[-1] <= 1e-12 * estimates[-1]:
+            break
+        previous, current = current, following / couplings[-1]
+    return estimates[-1]
+
+
+def _of_form(form: Form) -> float:
+    prepared = PreparedForm(form)
+    if prepared.test is None or prepared.trial is None or prepared.test.parts != prepared.trial.parts:
+        raise AgfgenError(f"condition_number needs test and trial functions of one space, but got {brief(form)}.")
+    operator, size = assemble_operator(prepared, prepared.test, prepared.trial), prepared.test.dim
+    x, y = np.random.default_rng(0).normal(size=(2, size))
+    if size <= _DENSE_LIMIT or not math.isclose(x @ (operator @ y), y @ (operator @ x), rel_tol=1e-8):
+        return condition_number(operator.matrix())
+    system = LinearSystem(form, operator, tolerance=1e-4)
+    if system.null.fields or system.slivers.any():
+        return math.inf if system.null.fields else condition_number(operator.matrix())
+    try:
+        return _extreme_eigenvalue(operator.__matmul__, size) * _extreme_eigenvalue(lambda b: system.solve(b)[0], size)
+    except SolverError:
+        return condition_number(operator.matrix())
+
+
 def condition_number(matrix: Any) -> float:
-    """The condition number of a square matrix in the 2-norm. It is infinite if the matrix is exactly singular."""
+    """The condition number of a square matrix in the 2-norm. It is infinite if the matrix is exactly singular.
+
+    Given a symmetric bilinear form instead, it is estimated to a few per cent at any size that `solve` can take.
+    """
+    if isinstance(matrix, Form):
+        return _of_form(matrix)
     if not (scipy.sparse.issparse(matrix) or isinstance(matrix, np.ndarray)):
         raise AgfgenError(f"condition_number needs a matrix, such as assemble gives, not {brief(repr(matrix))}.")
     if matrix.ndim != 2 or not matrix.shape[0] == matrix.shape[1] > 0:

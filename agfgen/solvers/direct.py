@@ -1,12 +1,14 @@
-"""Sparse direct solves with SuperLU, refined and checked."""
+"""Sparse direct solves refined and checked."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
 from agfgen.solvers import vectors
+from agfgen.solvers.external import Apply, has_pardiso, pardiso_general, pardiso_symmetric, users_method
 from agfgen.solvers.failures import SolverError
 from agfgen.solvers.nullspace import NullSpace
 
@@ -14,7 +16,7 @@ _SHIFT = 1e-9  # stands in for a zero on the diagonal; refinement takes its effe
 # Scaled residuals: against the right-hand side, against a random one, and against the solution.
 _ACCEPTED, _UNIQUE, _BACKWARD = 1e-6, 1e-5, 1e-11
 
-Apply = Callable[[np.ndarray], np.ndarray]
+Factor = Callable[[scipy.sparse.csc_array], Apply]
 
 
 def _without_pivoting(matrix: scipy.sparse.csc_array) -> Apply:
@@ -27,15 +29,29 @@ def _with_pivoting(matrix: scipy.sparse.csc_array) -> Apply:
     return scipy.sparse.linalg.splu(matrix).solve
 
 
+def direct_methods(solver: Any, large: bool) -> list[Factor]:
+    """Factorisations to try in turn."""
+    if callable(solver):
+        return [users_method(solver)]
+    if solver == "pardiso" or (large and has_pardiso()):
+        return [pardiso_symmetric, pardiso_general]
+    return [_without_pivoting, _with_pivoting]
+
+
 class DirectSolver:
     """`scale` brings rows and columns to one size. With `must_be_unique`, a singular matrix is an error."""
 
     def __init__(
-        self, matrix: scipy.sparse.csr_array, scale: np.ndarray, null: NullSpace, must_be_unique: bool
+        self,
+        matrix: scipy.sparse.csr_array,
+        scale: np.ndarray,
+        null: NullSpace,
+        methods: list[Factor],
+        must_be_unique: bool,
     ) -> None:
         self.matrix, self.scale, self.null, self.must_be_unique = matrix, scale, null, must_be_unique
         self.pins = null.pins(scale)
-        self.methods = [_without_pivoting, _with_pivoting]
+        self.methods = methods
         self.inverse: Apply | None = None
 
     def _factor(self) -> None:
@@ -45,7 +61,7 @@ class DirectSolver:
         pinned += scipy.sparse.diags_array(1.0 * (kept == 0))
         try:
             solve = self.methods.pop(0)(pinned.tocsc())
-        except RuntimeError:
+        except (RuntimeError, MemoryError):
             return
         self.inverse = lambda b: kept * solve(kept * b)
         if self.must_be_unique:

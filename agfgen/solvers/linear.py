@@ -12,7 +12,8 @@ from agfgen.errors import AgfgenError, brief, choices
 from agfgen.forms.form import Form
 from agfgen.jit.library import load_all
 from agfgen.solvers import vectors
-from agfgen.solvers.direct import DirectSolver
+from agfgen.solvers.direct import DirectSolver, direct_methods
+from agfgen.solvers.external import has_pardiso
 from agfgen.solvers.failures import NotPositiveError, SolverError
 from agfgen.solvers.krylov import Stopping, gmres
 from agfgen.solvers.nullspace import NullSpace
@@ -20,9 +21,10 @@ from agfgen.solvers.patches import patches_source
 from agfgen.solvers.preconditioners import elliptic, find_saddle, saddle_point
 from agfgen.solvers.slivers import shifted, sliver_unknowns
 
-SOLVERS = ("auto", "direct", "iterative")
+SOLVERS = ("auto", "direct", "iterative", "pardiso")
 _SMALL = {2: 12_000, 3: 2_500}  # unknowns up to which a direct solve is the faster
 _DIRECT_LIMIT = {2: 2_000_000, 3: 150_000}  # and up to which it is bearable
+_PARDISO_LIMIT = {2: 8_000_000, 3: 1_000_000}
 _PATCH_ITERATIONS = 200  # after which the joint solve near walls is the better buy
 _JOINT_LIMIT = 20_000  # cut cells in 3D, past which it is not
 _STALLED = 1e-8  # the error that is accepted if rounding stops the iteration short of the default tolerance
@@ -76,10 +78,18 @@ class LinearSystem:
         order, cells = max(part.order for part in self.space.parts), max(self.space.domain.grid.cells)
         return float(np.clip(1e-3 * cells ** -(order + 1.0), 1e-13, 1e-9))
 
+    @property
+    def _direct_is_bearable(self) -> bool:
+        return self.space.dim <= (_PARDISO_LIMIT if has_pardiso() else _DIRECT_LIMIT)[self.space.domain.dim]
+
+    @property
+    def _may_go_direct(self) -> bool:
+        return self._direct_is_bearable if self.solver == "auto" else self.solver != "iterative"
+
     def _methods(self) -> Iterator[Callable[[], Method]]:
         """Ways to solve the system, the cheapest first."""
         dim, size = self.space.domain.dim, self.space.dim
-        bearable = size <= _DIRECT_LIMIT[dim]
+        bearable = self._direct_is_bearable
         if self.solver == "iterative" or (
             self.solver == "auto" and size > _SMALL[dim] and (self.aggregated or not bearable)
         ):
@@ -89,11 +99,13 @@ class LinearSystem:
                 yield partial(self._iterative, build, False)
             if not patches or len(self.space.domain._mesh.near_wall) < _JOINT_LIMIT:
                 yield partial(self._iterative, build, True)
-        if self.solver == "direct" or (self.solver == "auto" and bearable):
+        if self._may_go_direct:
             yield self._direct
 
     def _direct(self) -> Method:
-        solver = DirectSolver(self.operator.matrix(), self.scale, self.null, self.aggregated and not self.slivers.any())
+        methods = direct_methods(self.solver, self.space.dim > 4 * _SMALL[self.space.domain.dim])
+        unique = self.aggregated and not self.slivers.any() and not callable(self.solver)
+        solver = DirectSolver(self.operator.matrix(), self.scale, self.null, methods, unique)
         return lambda b: (solver.solve(b), 0)
 
     def _iterative(self, build: Callable[[bool], Any], joint: bool) -> Method:
@@ -143,9 +155,7 @@ class LinearSystem:
 
     def _gave_up(self, failures: list[SolverError]) -> SolverError:
         causes = " ".join(dict.fromkeys(map(str, failures)))
-        if self.solver == "direct" or (
-            self.solver == "auto" and self.space.dim <= _DIRECT_LIMIT[self.space.domain.dim]
-        ):
+        if self._may_go_direct:
             return SolverError(causes)
         limits = "" if isinstance(failures[-1], NotPositiveError) else "Raise max_iterations or tolerance, or pass"
         return SolverError(
@@ -154,7 +164,9 @@ class LinearSystem:
 
 
 def check_options(solver: Any, tolerance: Any, max_iterations: Any) -> None:
-    if solver not in SOLVERS:
+    if solver == "pardiso" and not has_pardiso():
+        raise AgfgenError("PARDISO is not installed. On x86-64 Linux, install pypardiso (the extra agfgen[pardiso]).")
+    if not callable(solver) and solver not in SOLVERS:
         raise AgfgenError(f"There is no solver {brief(repr(solver))}. {choices(solver, SOLVERS)}")
     if tolerance is not None and checks.positive(tolerance, "The tolerance") >= 1:
         raise AgfgenError(f"The tolerance is relative, so it must be below 1, not {tolerance}.")
