@@ -45,9 +45,9 @@ def _shipped() -> dict[str, str]:
     """File names in generated/ by signature, unless another version of the generator wrote them."""
     try:
         index = json.loads((GENERATED / INDEX).read_text(encoding="utf-8"))
-    except (OSError, ValueError):
+        return dict(index["files"]) if index["generator"] == generator_digest() else {}
+    except (OSError, ValueError, LookupError, TypeError):
         return {}
-    return index["files"] if index["generator"] == generator_digest() else {}
 
 
 @dataclass(frozen=True)
@@ -66,10 +66,15 @@ class Source:
     def render(self) -> str:
         return _environment().get_template(self.template).render(**self.context())
 
+    def shipped_text(self) -> str | None:
+        """Its file in generated/, if there is one."""
+        try:
+            return (GENERATED / _shipped()[self.signature]).read_text(encoding="utf-8")
+        except (KeyError, OSError, ValueError):
+            return None
+
     def text(self) -> str:
-        """The shipped file if there is one."""
-        path = GENERATED / _shipped().get(self.signature, "")
-        return path.read_text(encoding="utf-8") if path.is_file() else self.render()
+        return self.shipped_text() or self.render()
 
 
 def plain_source(template: str, **variables: int | bool) -> Source:

@@ -25,8 +25,8 @@ _ABANDONED_AFTER = 24 * 3600  # seconds
 
 
 def cache_key(source: Source) -> str:
-    compiler = find_compiler()
-    return digest(source.signature, generator_digest(), compiler.command, compiler.version, compiler.flags, processor())
+    # The shipped text counts too, or a file that was edited by hand would outlive its edit in the cache.
+    return digest(source.signature, source.shipped_text(), generator_digest(), find_compiler(), processor())
 
 
 @cache
@@ -57,8 +57,8 @@ def _content_name(path: Path) -> str:
 
 
 def _find(entry: Path) -> Path | None:
-    with contextlib.suppress(OSError):
-        for path in sorted(entry.glob("*.so")):
+    for path in sorted(entry.glob("*.so")):
+        with contextlib.suppress(OSError):
             if _content_name(path) == path.name:
                 return path
     return None

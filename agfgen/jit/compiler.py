@@ -1,11 +1,13 @@
 """Finds a C compiler and runs it."""
 
+import contextlib
 import importlib.util
 import os
 import platform
 import shlex
 import subprocess
 import sys
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -42,27 +44,42 @@ class Compiler:
             )
 
 
-def _probe(command: tuple[str, ...]) -> Compiler | None:
+def _output(command: tuple[str, ...], *arguments: str) -> str | None:
+    """What the command prints, if it succeeds."""
     try:
         done = subprocess.run(
-            [*command, "--version"], stdin=subprocess.DEVNULL, capture_output=True, text=True, errors="replace"
+            [*command, *arguments], stdin=subprocess.DEVNULL, capture_output=True, text=True, errors="replace"
         )
     except OSError:
         return None
-    native = "-march=native" if platform.machine().lower() in ("x86_64", "amd64") else "-mcpu=native"
-    return Compiler(command, done.stdout, (*_FLAGS, native)) if done.returncode == 0 else None
+    return done.stdout if done.returncode == 0 else None
+
+
+def _candidates(chosen: str) -> Iterator[tuple[tuple[str, ...], str | None]]:
+    """Commands and their versions, best first. One that does not run has no version."""
+    if chosen:
+        with contextlib.suppress(ValueError):  # unbalanced quotes
+            command = tuple(shlex.split(chosen))
+            yield command, _output(command, "--version")
+        return
+    has_zig = importlib.util.find_spec("ziglang") is not None
+    for name in ("cc", "gcc", "clang"):
+        # Slim systems have gcc without the C library's headers, and zig brings its own.
+        if not has_zig or _output((name,), "-E", "-include", "math.h", "-x", "c", os.devnull) is not None:
+            yield (name,), _output((name,), "--version")
+    if has_zig:
+        zig = (sys.executable, "-m", "ziglang")
+        yield (*zig, "cc"), _output(zig, "version")  # `cc --version` would need a home folder
 
 
 @cache
 def find_compiler() -> Compiler:
     """CC if it is set, else the system's compiler, else the one in the ziglang wheel."""
     chosen = os.environ.get("CC", "").strip()
-    candidates: list[tuple[str, ...]] = [tuple(shlex.split(chosen))] if chosen else [("cc",), ("gcc",), ("clang",)]
-    if not chosen and importlib.util.find_spec("ziglang"):
-        candidates.append((sys.executable, "-m", "ziglang", "cc"))
-    for command in candidates:
-        if compiler := _probe(command):
-            return compiler
+    native = "-march=native" if platform.machine().lower() in ("x86_64", "amd64") else "-mcpu=native"
+    for command, version in _candidates(chosen):
+        if version is not None:
+            return Compiler(command, version, (*_FLAGS, native))
     cause = f"CC={chosen} does not run: unset it, and" if chosen else "No C compiler was found:"
     raise AgfgenError(f"{cause} install gcc or clang, or run `pip install ziglang` (the extra agfgen[zig]).")
 

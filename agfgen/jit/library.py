@@ -71,7 +71,7 @@ class Library:
 
         def call(*args: Any) -> Any:
             result = function(*map(_argument, args, types))
-            if result == -1:
+            if isinstance(result, int) and result == -1:
                 raise MemoryError(f"The kernel agf_{name} ran out of memory.")
             return result
 
@@ -85,9 +85,13 @@ def _argument(value: Any, ctype: Any) -> Any:
     return value.address if isinstance(value, Struct) else ffi.NULL if value is None else value
 
 
-def load(source: Source) -> Library:
+def _record(sources: list[Source]) -> None:
     for recorder in _recorders:
-        recorder.append(source)
+        recorder.extend(sources)
+
+
+def load(source: Source) -> Library:
+    _record([source])
     if source.signature not in _loaded:
         _loaded.setdefault(source.signature, Library(source))
     return _loaded[source.signature]
@@ -95,7 +99,9 @@ def load(source: Source) -> Library:
 
 def load_all(sources: Iterable[Source]) -> None:
     """Compiles side by side what will be needed next."""
-    parallel_map(load, list({s.signature: s for s in sources if s.signature not in _loaded}.values()))
+    wanted = list(sources)
+    _record(wanted)  # here, so that their order does not depend on the threads
+    parallel_map(load, list({s.signature: s for s in wanted if s.signature not in _loaded}.values()))
 
 
 @contextmanager
