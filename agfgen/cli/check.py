@@ -1,0 +1,30 @@
+"""`agfgen check`: reports and draws a case's geometry, and checks its conditions, without solving."""
+
+import argparse
+from typing import Any
+
+from agfgen.case.reader import Case
+from agfgen.cli.case_command import add_parser, heading
+from agfgen.cli.console import Console
+from agfgen.cli.results import Results
+
+
+def register(commands: Any) -> None:
+    add_parser(commands, "check", "check a case file, and report and draw its geometry without solving", _check)
+
+
+def _check(case: Case, options: argparse.Namespace, console: Console) -> tuple[dict[str, Any], str]:
+    results = Results(options.out, f"{options.case.stem}-geometry")
+    with console.stage("geometry", "cutting the grid"):
+        domain = case.domain()
+    with console.stage("conditions", "checking the conditions"):
+        unknowns = int(case.problem(domain)._space.dim)
+        case.check_values(domain)
+    facts = heading(case, options.case) | {
+        "unknowns": unknowns,
+        "volume": float(domain._mesh.fractions.sum() * domain.grid.spacing.prod()),
+        "regions": int(domain._mesh.regions.max()) + 1,
+        "area": domain._areas,
+    }
+    report = results.save(console, facts, domain, domain=domain)
+    return report, f"{domain}\n\nEvery boundary has its condition. A run has {unknowns:,} unknowns."

@@ -1,0 +1,49 @@
+"""The VTU, PNG and JSON files of a case. Earlier ones stay until all three new ones are whole."""
+
+import json
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+from agfgen import plot, write
+from agfgen.cli import interrupts
+from agfgen.cli.console import Console
+from agfgen.errors import AgfgenError
+from agfgen.io.atomic import whole_file
+
+
+def as_json(report: dict[str, Any]) -> str:
+    return json.dumps(report, indent=2)
+
+
+class Results:
+    def __init__(self, folder: Path, stem: str) -> None:
+        """Tries the folder now, so that no solve is wasted."""
+        self.paths = {kind: folder / f"{stem}.{kind}" for kind in ("vtu", "png", "json")}
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            with interrupts.unwinding():
+                tempfile.TemporaryFile(dir=folder).close()
+        except OSError as error:
+            cause = "It is a file" if isinstance(error, FileExistsError) else error.strerror
+            raise AgfgenError(f"Cannot write in {folder}: {cause}. Give --out another folder.") from None
+        for path in self.paths.values():
+            if path.is_dir():
+                raise AgfgenError(f"{path} is a folder. Move it, or give --out another folder.")
+
+    def save(self, console: Console, facts: dict[str, Any], subject: Any, **fields: Any) -> dict[str, Any]:
+        """Draws the subject and writes the fields. Returns the report that the JSON file holds."""
+        with console.stage("draw", "drawing"):
+            figure = plot(subject)
+        with interrupts.unwinding(), ExitStack() as pending:
+            aside = {kind: pending.enter_context(whole_file(path)) for kind, path in self.paths.items()}
+            with console.stage("write", "writing"):
+                write(aside["vtu"], **fields)
+                figure.savefig(aside["png"], dpi=150)
+            files = {kind: str(path) for kind, path in self.paths.items()}
+            report = facts | {"seconds": console.seconds, "warnings": console.warnings, "files": files}
+            aside["json"].write_text(as_json(report) + "\n", encoding="utf-8")
+            with interrupts.ignored():  # or new files could end up beside old ones
+                pending.close()
+        return report
