@@ -135,7 +135,8 @@ def _sources_of(thing: Any, dims: list[int]) -> list[Source]:
     if isinstance(thing, Stokes):
         thing = Equation(*thing.forms)
     sides = (thing.left, thing.right) if isinstance(thing, Equation) else (thing,)
-    sources, domain = [], None
+    sources: list[Source] = []
+    domain = None
     for form in sides:
         if isinstance(form, Form) and not all(integral.vanishes for integral in form.integrals):
             prepared = PreparedForm(form, domain)
