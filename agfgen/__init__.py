@@ -18,6 +18,8 @@ from agfgen.forms.terminals import Constant
 from agfgen.geometry.domain import Domain
 from agfgen.geometry.grid import Grid
 from agfgen.geometry.shapes import Ball, Box, Cylinder, HalfSpace, LevelSet
+from agfgen.io.plotting import plot
+from agfgen.io.writing import write
 from agfgen.problems.permeability import permeability
 from agfgen.problems.stokes import Stokes
 from agfgen.solvers.conditioning import condition_number
@@ -65,7 +67,9 @@ __all__ = [
     "laplacian",
     "outer",
     "permeability",
+    "plot",
     "solve",
     "sym",
     "tr",
+    "write",
 ]

@@ -1,0 +1,128 @@
+"""`plot`: fields, flows and domains as matplotlib figures. matplotlib is slow to import, so that waits for a call."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from agfgen.errors import AgfgenError, brief
+from agfgen.forms.terminals import AXES
+from agfgen.geometry.domain import Domain
+from agfgen.io.planes import Plane
+from agfgen.spaces.function import Function, evaluate
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_OUTSIDE, _WHOLE, _CUT, _LINK = "#e4e4e4", "#a9cce8", "#f6c177", "#a3261c"
+_MOST_LINES = 160  # cells along an axis; beyond this, the grid's lines and the aggregates' links would hide the rest
+
+
+def _lines(axes: "Axes", segments: np.ndarray, **style: Any) -> Any:
+    """One artist for any number of segments."""
+    gaps = np.full((len(segments), 1, 2), np.nan)
+    return axes.plot(*np.concatenate([segments, gaps], axis=1).reshape(-1, 2).T, solid_capstyle="round", **style)[0]
+
+
+def _draw_field(axes: "Axes", plane: Plane, function: Function, name: str) -> None:
+    shape, values = function.space.shape, evaluate(function, plane.pieces.cells, plane.pieces.places)
+    if not np.isfinite(values).all():
+        raise AgfgenError("The function has values that are not finite. Check the data or the solve that made it.")
+    is_scalar = values.shape[1] == 1
+    shown = values[:, 0] if is_scalar else np.linalg.norm(values, axis=1)
+    low, high = shown.min(), shown.max()
+    if high - low <= 1e-10 * abs(high):  # a constant, whose rounding would otherwise fill the colour scale
+        low, high = high - (abs(high) or 1) / 10, high + (abs(high) or 1) / 10
+    colours = axes.tripcolor(*plane.points.T, plane.triangles, shown, shading="gouraud", vmin=low, vmax=high)
+    colours.set_rasterized(True)
+    width, height = plane.upper - plane.lower
+    bar = axes.inset_axes((1 + 0.025 * max(1, height / width), 0, 0.03 * max(1, height / width), 1))
+    axes.figure.colorbar(colours, cax=bar, label=name if is_scalar else f"{name} magnitude".strip())
+    if shape == (plane.domain.dim,) and shown.max() > 0:
+        across, up, points = plane.raster(300)
+        along = function.at(points, outside=np.nan)[..., plane.axes] / shown.max()
+        along[np.linalg.norm(along, axis=-1) < 1e-6] = np.nan  # what is left of a flow through the slice is noise
+        density = np.maximum(1.2 * np.array([width, height]) / max(width, height), 0.6)
+        style: dict[str, Any] = {"color": "white", "linewidth": 0.6, "arrowsize": 0.7, "density": tuple(density)}
+        axes.streamplot(across, up, *np.ma.masked_invalid(along).transpose(2, 0, 1), **style)
+
+
+def _draw_cells(axes: "Axes", plane: Plane) -> None:
+    from matplotlib.colors import ListedColormap
+    from matplotlib.patches import Patch
+
+    mesh, cells, spacing = plane.domain._mesh, plane.cells, plane.domain.grid.spacing[plane.axes]
+    positions, states = mesh.positions[cells][:, plane.axes], np.zeros(plane.counts)
+    states[tuple(positions.T)] = np.where(mesh.fractions[cells] < 1, 2, 1)
+    edges = [np.linspace(*ends, count + 1) for *ends, count in zip(plane.lower, plane.upper, plane.counts, strict=True)]
+    colours = ListedColormap([_OUTSIDE, _WHOLE, _CUT])
+    axes.pcolormesh(*edges, states.T, cmap=colours, vmin=0, vmax=2, rasterized=True)
+    thin = min(1, 40 / plane.counts.max())
+    if plane.counts.max() <= _MOST_LINES:
+        axes.vlines(edges[0], *edges[1][[0, -1]], color="white", linewidth=0.6 * thin)
+        axes.hlines(edges[1], *edges[0][[0, -1]], color="white", linewidth=0.6 * thin)
+    joined = ~mesh.aggregates.is_root[cells]
+    starts = plane.lower + spacing * (positions[joined] + 0.5)
+    ends = starts + spacing * mesh.aggregates.to_root[cells[joined]][:, plane.axes]
+    style = {"color": _LINK, "linewidth": 1.2 * thin, "marker": "o", "markersize": 3.5 * thin, "markeredgewidth": 0}
+    links = _lines(axes, np.stack([starts, ends], axis=1), markevery=slice(1, None, 3), label="link to root", **style)
+    keys = [Patch(color=c, label=label) for c, label in ((_WHOLE, "whole"), (_CUT, "cut"), (_OUTSIDE, "outside"))]
+    axes.legend(handles=[*keys, links], loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, fontsize="small")
+
+
+def _panels(thing: Any) -> dict[str, Any]:
+    if isinstance(thing, Function | Domain):
+        return {"": thing}
+    panels = {name: getattr(thing, name, None) for name in ("velocity", "pressure")}
+    if all(isinstance(panel, Function) for panel in panels.values()):
+        return panels
+    cure = "Call its solve() first." if hasattr(thing, "solve") else "Use Function(V).interpolate for an expression."
+    raise AgfgenError(f"plot draws a Function, a Domain or a solved flow, not {brief(repr(thing))}. {cure}")
+
+
+def _checked_axes(axes: Any, count: int) -> list["Axes"]:
+    from matplotlib.axes import Axes
+
+    found = list(np.ravel(np.array(axes, object)))
+    if len(found) != count or not all(isinstance(one, Axes) and one.name == "rectilinear" for one in found):
+        wanted = "one plain matplotlib Axes" if count == 1 else "two plain matplotlib Axes, for velocity and pressure"
+        raise AgfgenError(f"axes must be {wanted}, not {brief(repr(axes))}.")
+    return found
+
+
+def _new_axes(plane: Plane, count: int) -> list["Axes"]:
+    from matplotlib import pyplot
+
+    extent = plane.upper - plane.lower
+    is_wide = extent[0] > 1.4 * extent[1]
+    width, height = np.maximum(extent * min(7.5 / extent[0], 4 / extent[1]), 1) + np.array([2, 0.9])
+    rows, columns = (count, 1) if is_wide else (1, count)
+    figure = pyplot.figure(figsize=(columns * width, rows * height), layout="constrained")
+    return list(figure.subplots(rows, columns, squeeze=False).ravel())
+
+
+def plot(
+    thing: Any, *, x: float | None = None, y: float | None = None, z: float | None = None, axes: Any = None
+) -> "Figure":
+    """Draws a Function, a Domain's cells and aggregates, or a solved flow's velocity and pressure.
+
+    In 3D it draws the slice at `x`, `y` or `z`, by default the middle in z. `axes` are matplotlib Axes to draw in.
+    """
+    panels = _panels(thing)
+    targets = None if axes is None else _checked_axes(axes, len(panels))
+    where = {name: value for name, value in zip(AXES, (x, y, z), strict=True) if value is not None}
+    domains = [panel if isinstance(panel, Domain) else panel.space.domain for panel in panels.values()]
+    planes = {domain: Plane(domain, where) for domain in set(domains)}
+    targets = targets or _new_axes(planes[domains[0]], len(panels))
+    for target, domain, (name, panel) in zip(targets, domains, panels.items(), strict=True):
+        plane = planes[domain]
+        if isinstance(panel, Domain):
+            _draw_cells(target, plane)
+        else:
+            _draw_field(target, plane, panel, name)
+        _lines(target, plane.points[plane.walls], color="black", linewidth=0.9, label="_boundary", zorder=3)
+        limits, (across, up) = np.array([plane.lower, plane.upper]).T, (AXES[axis] for axis in plane.axes)
+        target.set(xlim=limits[0], ylim=limits[1], xlabel=across, ylabel=up, aspect="equal")
+        if plane.caption:
+            target.set_title(plane.caption)
+    return targets[0].figure.figure

@@ -1,0 +1,90 @@
+"""One VTU file of fields on a tessellated domain."""
+
+import shutil
+from pathlib import Path
+from xml.sax.saxutils import escape
+
+import numpy as np
+
+from agfgen.errors import AgfgenError
+from agfgen.geometry.mesh import Mesh
+from agfgen.io.atomic import whole_file
+from agfgen.io.simplices import distinct
+from agfgen.io.tessellation import INTERIOR, Tessellation
+from agfgen.spaces.function import Function, evaluate
+
+BOUNDARY = "boundary"
+
+
+def geometry_arrays(mesh: Mesh) -> dict[str, np.ndarray]:
+    return {"cut_fraction": mesh.fractions, "aggregate": mesh.aggregates.roots, "region": mesh.regions}
+
+
+def escaped(text: str) -> str:
+    """Text for an XML attribute. meshio escapes nothing and writes in the locale's encoding, so this is ASCII."""
+    if any((c < " " and c not in "\t\n\r") or "\ud800" <= c <= "\udfff" or c in "\ufffe\uffff" for c in text):
+        raise AgfgenError(f"The name {text!r} holds a character that VTK's files cannot store. Use printable ones.")
+    text = escape(text, {'"': "&quot;", "\t": "&#9;", "\n": "&#10;", "\r": "&#13;"})
+    return text.encode("ascii", "xmlcharrefreplace").decode()
+
+
+def _padded(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """ParaView knows vectors by their 3 components, and tensors by their 9."""
+    if shape in ((2,), (2, 2)):
+        return np.pad(values.reshape(-1, *shape), [(0, 0), *[(0, 1)] * len(shape)]).reshape(len(values), -1)
+    return values if shape else values[:, 0]
+
+
+def _welded(positions: np.ndarray, fields: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The points to keep, and each point's new number. Points in one place become one unless a field jumps there."""
+    first, groups = distinct(*np.rint(positions * 2**30).T)
+    twins, same = first[groups], np.ones(len(positions), bool)
+    for values in fields:
+        for column in values.T:
+            with np.errstate(invalid="ignore"):
+                same &= abs(column - column[twins]) <= 1e-12 * (abs(column) + np.median(abs(column)))
+    own = np.arange(len(positions))
+    twins = np.where(same, twins, own)
+    return np.flatnonzero(twins == own), (np.cumsum(twins == own, dtype=np.int32) - 1)[twins]
+
+
+def _legend(names: dict[int, str]) -> bytes:
+    arrays = (
+        f'<DataArray type="Int32" Name="{BOUNDARY}: {escaped(name)}" NumberOfTuples="1" format="ascii">'
+        f"{number}</DataArray>\n"
+        for number, name in names.items()
+    )
+    return f"<FieldData>\n{''.join(arrays)}</FieldData>\n".encode()
+
+
+def write_vtu(
+    path: Path, mesh: Mesh, pieces: Tessellation, functions: dict[str, Function], cell_arrays: dict[str, np.ndarray]
+) -> None:
+    import meshio  # slow to import
+
+    grid, blocks = mesh.grid, pieces.blocks
+    labels = np.unique(np.concatenate([block.labels for block in blocks])).tolist()
+    legend = _legend({label - INTERIOR: mesh.names[label] for label in labels if label != INTERIOR})
+    values = {name: evaluate(function, pieces.cells, pieces.places) for name, function in functions.items()}
+    positions = mesh.positions[pieces.cells] + pieces.places
+    kept, numbers = _welded(positions, list(values.values()))
+    content = meshio.Mesh(
+        np.pad(grid.lower + grid.spacing * positions[kept], [(0, 0), (0, 3 - grid.dim)]),
+        [(block.kind, numbers[block.corners]) for block in blocks],
+        point_data={escaped(name): _padded(values[name][kept], f.space.shape) for name, f in functions.items()},
+        cell_data={
+            BOUNDARY: [(block.labels - INTERIOR).astype(np.int32) for block in blocks],
+            **{name: [array[block.cells] for block in blocks] for name, array in cell_arrays.items()},
+        },
+    )
+    with whole_file(path) as temporary:
+        # meshio leaves out field data, so the legend goes in as its file is copied.
+        plain = temporary.with_suffix(".plain")
+        try:
+            meshio.vtu.write(plain, content)
+            with plain.open("rb") as source, temporary.open("wb") as target:
+                head, tag, rest = source.read(4096).partition(b"<UnstructuredGrid>")
+                target.write(head + tag + legend + rest)
+                shutil.copyfileobj(source, target)
+        finally:
+            plain.unlink(missing_ok=True)
