@@ -1,0 +1,36 @@
+"""Refuses a grid that the machine could not solve on, before any long work."""
+
+import math
+import warnings
+
+from agfgen.errors import AgfgenError, AgfgenWarning
+from agfgen.geometry.domain import Domain
+from agfgen.geometry.grid import Grid, physical_memory
+from agfgen.geometry.shapes import Shape
+
+_BASE_BYTES, _BYTES_PER_UNKNOWN = 0.25e9, 1e3
+_COARSE_CELLS = {2: 64, 3: 16}
+
+
+def _fluid_fraction(grid: Grid, shape: Shape) -> float:
+    """Volumes are right even on a grid that is far too coarse for a flow."""
+    coarse = Grid(grid.lower.tolist(), grid.upper.tolist(), [min(n, _COARSE_CELLS[grid.dim]) for n in grid.cells])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", AgfgenWarning)
+        try:
+            return float(Domain(coarse, shape)._mesh.fractions.sum()) / math.prod(coarse.cells)
+        except AgfgenError:
+            return 1.0
+
+
+def check_memory(grid: Grid, shape: Shape | None, order: int) -> None:
+    dim, room = grid.dim, (physical_memory() - _BASE_BYTES) / _BYTES_PER_UNKNOWN
+    unknowns: float = math.prod(grid.cells) * (dim * order**dim + math.comb(order - 1 + dim, dim))
+    if unknowns > room and shape is not None:
+        unknowns *= _fluid_fraction(grid, shape)
+    if unknowns > room:
+        raise AgfgenError(
+            f"{' x '.join(map(str, grid.cells))} cells give about {unknowns:,.0f} unknowns, which need about "
+            f"{(_BASE_BYTES + unknowns * _BYTES_PER_UNKNOWN) / 1e9:,.1f} GB. "
+            f"This machine has {physical_memory() / 1e9:.1f} GB. Use fewer cells."
+        )

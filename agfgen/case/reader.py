@@ -1,0 +1,136 @@
+"""Reads a case file, and builds its domain and its problem."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+from agfgen import checks
+from agfgen.case.boundary import Boundary, check_finite
+from agfgen.case.decoding import load_tables
+from agfgen.case.entry import Entry
+from agfgen.case.memory import check_memory
+from agfgen.case.shapes import coordinates, read_shape
+from agfgen.elements.element import MAX_ORDER
+from agfgen.errors import AgfgenError
+from agfgen.forms.form import dx
+from agfgen.forms.terminals import AXES
+from agfgen.geometry.domain import Domain
+from agfgen.geometry.grid import Grid
+from agfgen.problems.flow import Flow
+from agfgen.problems.stokes import Stokes
+from agfgen.solvers.failures import SolverError
+from agfgen.solvers.linear import SOLVERS
+
+VERSION = 1
+_EXTENSIONS = {"serendipity": "serendipity", "standard": "standard", "none": None}
+
+Readers = dict[str, Callable[[Entry], Any]]
+
+
+def _options(table: Entry, readers: Readers) -> dict[str, Any]:
+    """Only those that are given, so that the defaults stay the library's."""
+    options = {}
+    for key, entry in table.table(readers).items():
+        with entry.blamed():
+            options[key] = readers[key](entry)
+    return options
+
+
+def _flow_options(table: Entry, dim: int) -> dict[str, Any]:
+    readers: Readers = {
+        "viscosity": Entry.positive,
+        "force": lambda entry: entry.vector(dim, coordinates(dim)),
+        "order": lambda entry: checks.integer(entry.count(), "The order", 2, MAX_ORDER),
+        "extension": lambda entry: _EXTENSIONS[entry.word(_EXTENSIONS)],
+        "nitsche_penalty": Entry.positive,
+        "jump_penalty": Entry.not_negative,
+        "residual_penalty": Entry.not_negative,
+    }
+    return _options(table, readers)
+
+
+def _solver_options(table: Entry) -> dict[str, Any]:
+    readers: Readers = {
+        "method": lambda entry: entry.word(SOLVERS),
+        "tolerance": Entry.positive,
+        "max_iterations": Entry.count,
+    }
+    options = _options(table, readers)
+    options["solver"] = options.pop("method", "auto")
+    if options.get("tolerance", 0) >= 1:
+        raise table["tolerance"].error("The tolerance is relative, so it must be below 1.")
+    return options
+
+
+def _grid(table: Entry, cells: Entry) -> Grid:
+    """`cells` is the file's own entry, or the count for the longest axis that replaces it."""
+    table.table(("lower", "upper", "cells", "periodic", "root_fraction"))
+    dim = len(table["lower"].components(2, 3))
+    lower, upper = table["lower"].vector(dim), table["upper"].vector(dim)
+    with table["upper"].blamed():
+        Grid(lower, upper, 1)
+    own = table["cells"]
+    counts = [item.count() for item in (own.components(dim) if isinstance(own.value, list) else [own] * dim)]
+    if cells.key != own.key:
+        longest = max(range(dim), key=lambda axis: (upper[axis] - lower[axis], counts[axis]))
+        counts = [max(1, round(Fraction(count * cells.count(), counts[longest]))) for count in counts]
+    axes = table["periodic"].items('a list of axes, such as ["x"]') if table["periodic"] else []
+    periodic = [axis.word(AXES[:dim]) for axis in axes]
+    with cells.blamed():
+        return Grid(lower, upper, counts, periodic)
+
+
+class Case:
+    """A case file whose keys and values have been checked. `cells` sets the count on the longest axis."""
+
+    def __init__(self, path: Path, cells: int | None = None) -> None:
+        with Entry(path).blamed():
+            self._root = root = Entry(path, value=load_tables(path))
+        if root["version"] and (version := root["version"].count()) > VERSION:  # first, as it may have new keys
+            raise root["version"].error(
+                f"The file has format {version}, and this agfgen reads formats up to {VERSION}. Upgrade agfgen."
+            )
+        root.table(("version", "grid", "fluid", "solid", "flow", "boundary", "solver"))
+        if not root["grid"]:
+            raise root["grid"].error("This table is missing. It gives lower, upper and cells.")
+        counts = root["grid"]["cells"] if cells is None else Entry(path, "--cells", cells)
+        self.grid = _grid(root["grid"], counts)
+        fraction = root["grid"]["root_fraction"]
+        self.root_fraction = fraction.positive() if fraction else 1.0
+        if self.root_fraction > 1:
+            raise fraction.error(f"This must be at most 1, not {self.root_fraction:g}.")
+        self.shape = read_shape(root["fluid"], root["solid"], self.grid.dim)
+        self.flow_options = _flow_options(root["flow"], self.grid.dim)
+        self.solver_options = _solver_options(root["solver"])
+        self._boundary = Boundary(root["boundary"], self.grid.dim, self.shape)
+        with counts.blamed():
+            check_memory(self.grid, self.shape, self.flow_options.get("order", 2))
+
+    def _either(self, *entries: Entry) -> Entry:
+        """For a mistake that lies in several tables together."""
+        return replace(self._root, key=" or ".join(entry.key for entry in entries if entry))
+
+    def domain(self) -> Domain:
+        with self._either(*(self._root[key] for key in ("grid", "fluid", "solid"))).blamed():
+            return Domain(self.grid, self.shape, self.root_fraction)
+
+    def problem(self, domain: Domain) -> Stokes:
+        conditions = self._boundary.arguments(domain)
+        with self._root["flow"].blamed():
+            return Stokes(domain, **self.flow_options, **conditions)
+
+    def check_values(self, domain: Domain) -> None:
+        """Evaluates each expression where it applies."""
+        self._boundary.check_values(domain)
+        check_finite(self._root["flow"]["force"], self.flow_options.get("force", ()), dx(domain=domain))
+
+    def solve(self, problem: Stokes, info: dict[str, Any]) -> Flow:
+        try:
+            return problem.solve(info=info, **self.solver_options)
+        except SolverError as error:
+            raise self._root["solver"].error(error) from None
+        except AgfgenError as error:
+            self.check_values(problem.domain)  # which can name the very key
+            raise self._either(self._root["boundary"], self._root["flow"]["force"]).error(error) from None

@@ -1,0 +1,138 @@
+"""Reads the [[fluid]] and [[solid]] tables. `READERS` has one function for each key that makes a shape."""
+
+import math
+import operator
+import unicodedata
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import sympy as sp
+
+from agfgen.case.effort import limited_effort
+from agfgen.case.entry import Entry
+from agfgen.forms.terminals import AXES
+from agfgen.geometry.shapes import DEFAULT_NAME, Ball, Box, Cylinder, HalfSpace, LevelSet, Shape
+
+MAX_DEPTH = 20
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What a shape inherits. Paths start from `entry.file.parent`."""
+
+    dim: int
+    name: str = DEFAULT_NAME
+    depth: int = 0
+
+
+Reader = Callable[[Entry, Setting], Shape]
+
+
+def coordinates(dim: int) -> dict[str, Any]:
+    return {axis: sp.Symbol(axis, real=True) for axis in AXES[:dim]}
+
+
+def _primitive(make: Callable[..., Shape], *keys: str) -> Reader:
+    def read(entry: Entry, setting: Setting) -> Shape:
+        entry.table(keys)
+        values = [entry[key].positive() if key == "radius" else entry[key].vector(setting.dim) for key in keys]
+        return make(*values, name=setting.name)
+
+    return read
+
+
+def _level_set(entry: Entry, setting: Setting) -> Shape:
+    shape = LevelSet(entry.scalar(coordinates(setting.dim)), setting.name)
+    with limited_effort():
+        shape._resolve(setting.dim)  # a trial, while the key is known and the effort limited
+    return shape
+
+
+def _joined(join: Callable[[Shape, Shape], Shape], shapes: list[Shape]) -> Shape:
+    """By halves, as one at a time takes quadratic time."""
+    half = len(shapes) // 2
+    return join(_joined(join, shapes[:half]), _joined(join, shapes[half:])) if half else shapes[0]
+
+
+def _members(entry: Entry, setting: Setting, least: int = 1) -> list[Shape]:
+    if len(items := entry.items("a list of shapes")) < least:
+        raise entry.error(f"This needs {least} or more shapes.")
+    return [_shape(item, setting) for item in items]
+
+
+def _difference(entry: Entry, setting: Setting) -> Shape:
+    first, *rest = _members(entry, setting, 2)
+    return first - _joined(operator.or_, rest)
+
+
+READERS: dict[str, Reader] = {
+    "ball": _primitive(Ball, "center", "radius"),
+    "box": _primitive(Box, "lower", "upper"),
+    "half_space": _primitive(HalfSpace, "point", "normal"),
+    "cylinder": _primitive(Cylinder, "point", "axis", "radius"),
+    "level_set": _level_set,
+    "union": lambda entry, setting: _joined(operator.or_, _members(entry, setting)),
+    "intersection": lambda entry, setting: _joined(operator.and_, _members(entry, setting)),
+    "difference": _difference,
+    "complement": lambda entry, setting: ~_shape(entry, setting),
+}
+
+
+def _center(entry: Entry, dim: int) -> Any:
+    return entry["center"].vector(dim) if entry["center"] else None
+
+
+def _scale(shape: Shape, entry: Entry, dim: int) -> Shape:
+    factor, center = entry, None
+    if isinstance(entry.value, dict):
+        entry.table(("factor", "center"))
+        factor, center = entry["factor"], _center(entry, dim)
+    return shape.scale(factor.vector(dim) if isinstance(factor.value, list) else factor.number(), center)
+
+
+def _rotate(shape: Shape, entry: Entry, dim: int) -> Shape:
+    unit = entry.one_of(("degrees", "radians"), ("center", "axis")[: dim - 1])
+    angle, axis = entry[unit].number(), entry["axis"].vector(3) if entry["axis"] else None
+    return shape.rotate(math.radians(angle) if unit == "degrees" else angle, axis, _center(entry, dim))
+
+
+# In the order in which they are applied: that of a table's keys means nothing in TOML.
+_MOVES: dict[str, Callable[[Shape, Entry, int], Shape]] = {
+    "scale": _scale,
+    "rotate": _rotate,
+    "translate": lambda shape, entry, dim: shape.translate(entry.vector(dim)),
+}
+
+
+def _name(entry: Entry) -> str:
+    if (name := entry.text()) in ("", "*") or any(unicodedata.category(letter) == "Cc" for letter in name):
+        raise entry.error("A name cannot be empty or '*', or hold control characters.")
+    return name
+
+
+def _shape(entry: Entry, setting: Setting) -> Shape:
+    if setting.depth > MAX_DEPTH:
+        raise entry.error(f"Shapes are nested more than {MAX_DEPTH} deep.")
+    kind = entry.one_of(READERS, ("name", *_MOVES))
+    setting = replace(setting, name=_name(entry["name"]) if entry["name"] else setting.name, depth=setting.depth + 1)
+    with entry[kind].blamed():
+        shape = READERS[kind](entry[kind], setting)
+    for key, move in _MOVES.items():
+        if entry[key]:
+            with entry[key].blamed():
+                shape = move(shape, entry[key], setting.dim)
+    return shape
+
+
+def _united(entry: Entry, dim: int) -> Shape | None:
+    tables = [entry] if isinstance(entry.value, dict) else entry.items(f"[[{entry.key}]] tables") if entry else []
+    return _joined(operator.or_, [_shape(table, Setting(dim)) for table in tables]) if tables else None
+
+
+def read_shape(fluids: Entry, solids: Entry, dim: int) -> Shape | None:
+    """Where the fluid is, or None for the whole box."""
+    fluid, solid = _united(fluids, dim), _united(solids, dim)
+    if solid is None:
+        return fluid
+    return ~solid if fluid is None else fluid - solid
