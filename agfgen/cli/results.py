@@ -40,7 +40,7 @@ class Results:
             aside = {kind: pending.enter_context(whole_file(path)) for kind, path in self.paths.items()}
             with console.stage("write", "writing"):
                 write(aside["vtu"], **fields)
-                figure.savefig(aside["png"], dpi=150)
+                figure.savefig(aside["png"], dpi=150, bbox_inches="tight")
             files = {kind: str(path) for kind, path in self.paths.items()}
             report = facts | {"seconds": console.seconds, "warnings": console.warnings, "files": files}
             aside["json"].write_text(as_json(report) + "\n", encoding="utf-8")
