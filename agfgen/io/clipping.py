@@ -75,6 +75,16 @@ class Clipper:
     def inside(self, cells: np.ndarray, places: np.ndarray) -> np.ndarray:
         return self.ask(self.positions(cells, places))[0]
 
+    def labels(self, border: Pieces) -> np.ndarray:
+        """The nearest wall of each piece. Just off a wall the shape may name one that is not in the cell at all."""
+        mesh, cut, count = self.mesh, self.mesh.cut.usual, len(self.mesh.names)
+        nearest = self.ask(self.positions(border.cells, border.corners.mean(axis=1)))[1]
+        cells = mesh.number[mesh.near_wall[cut.wall_cells]].astype(np.int64)
+        own = np.full(len(mesh.fractions), -1)
+        own[cells[cells >= 0]] = cut.wall_labels[cells >= 0]
+        present = np.isin(border.cells * count + nearest, cells * count + cut.wall_labels)
+        return np.where(present | (own[border.cells] < 0), nearest, own[border.cells])
+
     def walled(self, axis: int, end: int) -> np.ndarray:
         """The cells whose facet at one end of an axis may lie in a wall."""
         mesh, along = self.mesh, self.wall_places[:, axis]
@@ -132,8 +142,8 @@ class Clipper:
             origins = (origins[:, None] + size * lattice(parts, dim)).reshape(-1, dim)
             boxes = Pieces(cells, origins[:, None] + size * lattice(2, dim))
             holds = holds_at(np.repeat(cells, 2**dim), boxes.corners.reshape(-1, dim)).reshape(-1, 2**dim)
-            full = holds.all(axis=1)
-            mixed = holds.any(axis=1) & ~full
+            full = np.asarray(holds.all(axis=1))
+            mixed = np.asarray(holds.any(axis=1)) & ~full
             found = cut_boxes(holds_at, boxes[mixed], holds[mixed], size)
             simplices, border = (Pieces(np.flatnonzero(mixed)[pieces.cells], pieces.corners) for pieces in found)
 

@@ -52,9 +52,8 @@ class Plane:
 
         parts = int(np.clip(np.ceil(_DETAIL / np.sqrt(self.counts.prod())), 1, 32))
         self.pieces = tessellate(mesh, parts, self.cells, section)
-        self.points = (grid.lower + grid.spacing * (mesh.positions[self.pieces.cells] + self.pieces.places))[
-            :, self.axes
-        ]
+        positions = mesh.positions[self.pieces.cells] + self.pieces.places
+        self.points = (grid.lower + grid.spacing * positions)[:, self.axes]
         areas = [block.corners for block in self.pieces.blocks if block.labels[0] == INTERIOR]
         if not areas:
             raise AgfgenError(
@@ -68,5 +67,5 @@ class Plane:
 
     def raster(self, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Evenly spaced lines along the picture's two axes, and their crossings as rows of points in space."""
-        across, up = np.linspace(self.lower, self.upper, count).T
+        across, up = (self.lower + (self.upper - self.lower) * (np.arange(count)[:, None] + 0.5) / count).T
         return across, up, embedded(np.stack(np.meshgrid(across, up), axis=-1), self.held)

@@ -21,19 +21,22 @@ _MOST_LINES = 160  # cells along an axis; beyond this, the grid's lines and the 
 def _lines(axes: "Axes", segments: np.ndarray, **style: Any) -> Any:
     """One artist for any number of segments."""
     gaps = np.full((len(segments), 1, 2), np.nan)
-    return axes.plot(*np.concatenate([segments, gaps], axis=1).reshape(-1, 2).T, solid_capstyle="round", **style)[0]
+    across, up = np.concatenate([segments, gaps], axis=1).reshape(-1, 2).T
+    return axes.plot(across, up, solid_capstyle="round", snap=False, **style)[0]
 
 
 def _draw_field(axes: "Axes", plane: Plane, function: Function, name: str) -> None:
+    from matplotlib.tri import tripcolor
+
     shape, values = function.space.shape, evaluate(function, plane.pieces.cells, plane.pieces.places)
-    if not np.isfinite(values).all():
-        raise AgfgenError("The function has values that are not finite. Check the data or the solve that made it.")
     is_scalar = values.shape[1] == 1
     shown = values[:, 0] if is_scalar else np.linalg.norm(values, axis=1)
-    low, high = shown.min(), shown.max()
+    low, high = shown.min() if is_scalar else 0, shown.max()
     if high - low <= 1e-10 * abs(high):  # a constant, whose rounding would otherwise fill the colour scale
-        low, high = high - (abs(high) or 1) / 10, high + (abs(high) or 1) / 10
-    colours = axes.tripcolor(*plane.points.T, plane.triangles, shown, shading="gouraud", vmin=low, vmax=high)
+        margin = (abs(high) or 1) / 10
+        low, high = low - margin * is_scalar, high + margin
+    across, up = plane.points.T
+    colours = tripcolor(axes, across, up, plane.triangles, shown, shading="gouraud", vmin=low, vmax=high)
     colours.set_rasterized(True)
     width, height = plane.upper - plane.lower
     bar = axes.inset_axes((1 + 0.025 * max(1, height / width), 0, 0.03 * max(1, height / width), 1))
@@ -54,7 +57,7 @@ def _draw_cells(axes: "Axes", plane: Plane) -> None:
     mesh, cells, spacing = plane.domain._mesh, plane.cells, plane.domain.grid.spacing[plane.axes]
     positions, states = mesh.positions[cells][:, plane.axes], np.zeros(plane.counts)
     states[tuple(positions.T)] = np.where(mesh.fractions[cells] < 1, 2, 1)
-    edges = [np.linspace(*ends, count + 1) for *ends, count in zip(plane.lower, plane.upper, plane.counts, strict=True)]
+    edges = [plane.lower[axis] + spacing[axis] * np.arange(plane.counts[axis] + 1) for axis in range(2)]
     colours = ListedColormap([_OUTSIDE, _WHOLE, _CUT])
     axes.pcolormesh(*edges, states.T, cmap=colours, vmin=0, vmax=2, rasterized=True)
     thin = min(1, 40 / plane.counts.max())
@@ -95,9 +98,9 @@ def _new_axes(plane: Plane, count: int) -> list["Axes"]:
 
     extent = plane.upper - plane.lower
     is_wide = extent[0] > 1.4 * extent[1]
-    width, height = np.maximum(extent * min(7.5 / extent[0], 4 / extent[1]), 1) + np.array([2, 0.9])
+    width, height = np.maximum(extent * min(7.5 / extent[0], 4 / extent[1]), 1) + np.array([2.4, 0.9])
     rows, columns = (count, 1) if is_wide else (1, count)
-    figure = pyplot.figure(figsize=(columns * width, rows * height), layout="constrained")
+    figure = pyplot.figure(figsize=(columns * width, rows * height), layout="compressed")
     return list(figure.subplots(rows, columns, squeeze=False).ravel())
 
 
@@ -109,6 +112,8 @@ def plot(
     In 3D it draws the slice at `x`, `y` or `z`, by default the middle in z. `axes` are matplotlib Axes to draw in.
     """
     panels = _panels(thing)
+    if any(isinstance(panel, Function) and not np.isfinite(panel.values).all() for panel in panels.values()):
+        raise AgfgenError("The function has values that are not finite. Check the data or the solve that made it.")
     targets = None if axes is None else _checked_axes(axes, len(panels))
     where = {name: value for name, value in zip(AXES, (x, y, z), strict=True) if value is not None}
     domains = [panel if isinstance(panel, Domain) else panel.space.domain for panel in panels.values()]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from agfgen.geometry.mesh import Mesh, face_name
-from agfgen.io.clipping import Clipper, Section, embedded
+from agfgen.io.clipping import Clipped, Clipper, Section, embedded
 from agfgen.io.simplices import Pieces, distinct, lattice
 
 INTERIOR = -1
@@ -39,11 +39,12 @@ def _faces(clipper: Clipper, cells: np.ndarray, parts: int, section: Section) ->
     for axis, end in np.ndindex(mesh.grid.dim, 2):
         if axis in section:
             continue
-        faces = [(None, clipper.clip_wall(np.intersect1d(clipper.walled(axis, end), cells), parts, section, axis, end))]
+        walled = np.intersect1d(clipper.walled(axis, end), cells)
+        faces: list[tuple[int | None, Clipped]] = [(None, clipper.clip_wall(walled, parts, section, axis, end))]
         for facets in mesh.box_faces:
             if (facets.axis, facets.end) == (axis, end):
                 face = clipper.clip(np.intersect1d(mesh.number[facets.cells], cells), parts, section | {axis: end})
-                faces.append((mesh.names.index(face_name(axis, end)), face))  # type: ignore[arg-type]
+                faces.append((mesh.names.index(face_name(axis, end)), face))
         outward = slice(None, None, 1 if (axis + end) % 2 else -1)
         for label, face in faces:
             for kind, pieces, order in (
@@ -76,7 +77,7 @@ def tessellate(mesh: Mesh, parts: int, cells: np.ndarray | None = None, section:
     groups = [
         (box, Pieces(cut.boxes.cells, cut.boxes.corners[:, order]), np.full(len(cut.boxes.cells), INTERIOR)),
         (_SIMPLICES[dim], cut.simplices, np.full(len(cut.simplices.cells), INTERIOR)),
-        (_SIMPLICES[dim - 1], border, clipper.ask(clipper.positions(border.cells, border.corners.mean(axis=1)))[1]),
+        (_SIMPLICES[dim - 1], border, clipper.labels(border)),
         *_faces(clipper, cells, parts, section),
     ]
     owners = np.concatenate([np.repeat(pieces.cells, pieces.corners.shape[1]) for _, pieces, _ in groups])
