@@ -26,7 +26,7 @@ def _lines(axes: "Axes", segments: np.ndarray, **style: Any) -> Any:
 
 
 def _draw_field(axes: "Axes", plane: Plane, function: Function, name: str) -> None:
-    from matplotlib.tri import tripcolor
+    from matplotlib.tri import Triangulation
 
     shape, values = function.space.shape, evaluate(function, plane.pieces.cells, plane.pieces.places)
     is_scalar = values.shape[1] == 1
@@ -35,8 +35,8 @@ def _draw_field(axes: "Axes", plane: Plane, function: Function, name: str) -> No
     if high - low <= 1e-10 * abs(high):  # a constant, whose rounding would otherwise fill the colour scale
         margin = (abs(high) or 1) / 10
         low, high = low - margin * is_scalar, high + margin
-    across, up = plane.points.T
-    colours = tripcolor(axes, across, up, plane.triangles, shown, shading="gouraud", vmin=low, vmax=high)
+    triangles = Triangulation(plane.points[:, 0], plane.points[:, 1], plane.triangles)
+    colours = axes.tripcolor(triangles, shown, shading="gouraud", vmin=low, vmax=high)
     colours.set_rasterized(True)
     width, height = plane.upper - plane.lower
     bar = axes.inset_axes((1 + 0.025 * max(1, height / width), 0, 0.03 * max(1, height / width), 1))
