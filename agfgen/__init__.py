@@ -14,12 +14,17 @@ from agfgen.forms.arguments import (
 )
 from agfgen.forms.form import dS, ds, dx
 from agfgen.forms.operators import Identity, avg, curl, div, dot, grad, inner, jump, laplacian, outer, sym, tr
+from agfgen.forms.sampled import Coefficient
 from agfgen.forms.terminals import Constant
+from agfgen.forms.variation import derivative, lhs, rhs
 from agfgen.geometry.domain import Domain
 from agfgen.geometry.grid import Grid
 from agfgen.geometry.shapes import Ball, Box, Cylinder, HalfSpace, LevelSet
 from agfgen.io.plotting import plot
+from agfgen.io.storage import load, save
 from agfgen.io.writing import write
+from agfgen.problems.navier_stokes import NavierStokes
+from agfgen.problems.nitsche import nitsche
 from agfgen.problems.permeability import permeability
 from agfgen.problems.stokes import Stokes
 from agfgen.solvers.conditioning import condition_number
@@ -35,6 +40,7 @@ __all__ = [
     "Ball",
     "Box",
     "CellSize",
+    "Coefficient",
     "Constant",
     "Cylinder",
     "Domain",
@@ -45,6 +51,7 @@ __all__ = [
     "HalfSpace",
     "Identity",
     "LevelSet",
+    "NavierStokes",
     "SpatialCoordinate",
     "Stokes",
     "TestFunction",
@@ -56,6 +63,7 @@ __all__ = [
     "condition_number",
     "curl",
     "dS",
+    "derivative",
     "div",
     "dot",
     "ds",
@@ -65,9 +73,14 @@ __all__ = [
     "inner",
     "jump",
     "laplacian",
+    "lhs",
+    "load",
+    "nitsche",
     "outer",
     "permeability",
     "plot",
+    "rhs",
+    "save",
     "solve",
     "sym",
     "tr",

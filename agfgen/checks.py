@@ -42,3 +42,9 @@ def vector(value: Any, what: str, dim: int | None = None) -> np.ndarray:
     if len(entries) not in ((2, 3) if dim is None else (dim,)):
         raise AgfgenError(f"{what} must have {dim or '2 or 3'} coordinates, but it is {brief(repr(value))}.")
     return np.array([real(entry, f"Each coordinate of {what[0].lower()}{what[1:]}") for entry in entries])
+
+
+def value_shape(shape: Any) -> tuple[int, ...]:
+    if not isinstance(shape, tuple | list) or len(shape) > 2:
+        raise AgfgenError(f"shape must be (), (n,) or (m, n), not {brief(repr(shape))}.")
+    return tuple(integer(size, "Each size in shape", 1, 9) for size in shape)

@@ -78,7 +78,7 @@ def _add_stokes(kernels: KernelSet, domain: Domain, order: int, extension: str) 
                 parts = ("xmin",) if "xmin" in parts else parts  # it stands for all the rest
                 kernels.add(" ".join([role, *(_CONDITIONS.get(part, part) for part in parts)]), prepared.sources)
         u, p = map(Function, problem._space.parts)
-        flow = Flow(u, p, [(c, problem._wall_traction(c, u, p)) for c in problem._conditions], 0)
+        flow = Flow(u, p, problem._conditions, [problem._wall_traction(c, u, p) for c in problem._conditions], 1.0, 0)
         for part in ("xmin", "xmax", slip):
             with kernels.loaded_as(f"force {_CONDITIONS[part]}"):
                 flow.force(part)

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import scipy.sparse.linalg
 import sympy as sp
 from sympy.abc import x, y, z
 
@@ -52,3 +53,16 @@ def errors(flow: Any, u: Any, p: Any) -> dict[str, float]:
         "velocity H1": ag.errornorm(u, flow.velocity, "H10"),
         "pressure L2": ag.errornorm(p, flow.pressure, "L2"),
     }
+
+
+METHODS = {"serendipity": {}, "standard": {"extension": "standard"}, "unaggregated": {"extension": None}}
+
+
+def condition(problem: ag.Stokes, method: str) -> tuple[float, bool]:
+    """The condition number, and whether it is only a lower bound, as it is for large unaggregated systems."""
+    if method != "unaggregated" or math.prod(problem.domain.grid.cells) <= (
+        128**2 if problem.domain.dim == 2 else 8**3
+    ):
+        return ag.condition_number(problem.forms[0]), False
+    columns = scipy.sparse.linalg.norm(problem.matrix(), axis=0)
+    return float(columns.max() / columns.min()), True

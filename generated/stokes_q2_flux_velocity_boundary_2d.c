@@ -20,9 +20,9 @@ void agf_fields(const agf_batch *batch, const double *restrict constants, const 
 #pragma omp simd
         for (int64_t q = start; q < stop; q++) {
             const int64_t at = done + q - start;
-            const double ny = b.normals[1][q];
             const double nx = b.normals[0][q];
-            fields[0 * total + at] = b.weights[q] * (ny * constants[0] + nx * constants[1]);
+            const double ny = b.normals[1][q];
+            fields[0 * total + at] = b.weights[q] * (constants[0] * nx + constants[1] * ny);
         }
     }
 }

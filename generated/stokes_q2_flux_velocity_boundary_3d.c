@@ -20,10 +20,10 @@ void agf_fields(const agf_batch *batch, const double *restrict constants, const 
 #pragma omp simd
         for (int64_t q = start; q < stop; q++) {
             const int64_t at = done + q - start;
+            const double nx = b.normals[0][q];
             const double ny = b.normals[1][q];
             const double nz = b.normals[2][q];
-            const double nx = b.normals[0][q];
-            fields[0 * total + at] = b.weights[q] * (ny * constants[0] + nz * constants[1] + nx * constants[2]);
+            fields[0 * total + at] = b.weights[q] * (constants[0] * nx + constants[1] * ny + constants[2] * nz);
         }
     }
 }

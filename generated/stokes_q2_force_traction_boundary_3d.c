@@ -6,7 +6,7 @@
 /* What is the same at every point. */
 void agf_factors(const double *constants, double *factors)
 {
-    factors[0] = constants[0];
+    factors[0] = 1.0;
 }
 
 /* What varies, times the quadrature weight. */
@@ -20,7 +20,8 @@ void agf_fields(const agf_batch *batch, const double *restrict constants, const 
 #pragma omp simd
         for (int64_t q = start; q < stop; q++) {
             const int64_t at = done + q - start;
-            fields[0 * total + at] = b.weights[q] * 1.0;
+            const double nx = b.normals[0][q];
+            fields[0 * total + at] = b.weights[q] * (constants[0] + constants[1] * nx);
         }
     }
 }

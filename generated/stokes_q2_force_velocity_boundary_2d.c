@@ -22,7 +22,7 @@ void agf_fields(const agf_batch *batch, const double *restrict constants, const 
             const int64_t at = done + q - start;
             const double nx = b.normals[0][q];
             const double ny = b.normals[1][q];
-            const double t0 = -1.0 * nx * inputs[0 * total + at] + constants[0] * ny * inputs[1 * total + at] + -1.0 * constants[0] * power(constants[1], -1) * (-1.0 * constants[2] + inputs[2 * total + at]) * inputs[3 * total + at] + nx * constants[0] * inputs[4 * total + at];
+            const double t0 = -1.0 * constants[0] * (-1.0 * constants[1] + inputs[0 * total + at]) * power(constants[2], -1) * inputs[1 * total + at] + -1.0 * nx * inputs[2 * total + at] + constants[0] * ny * inputs[3 * total + at] + constants[0] * nx * inputs[4 * total + at];
             fields[0 * total + at] = b.weights[q] * t0;
         }
     }

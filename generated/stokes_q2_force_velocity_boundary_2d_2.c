@@ -22,7 +22,7 @@ void agf_fields(const agf_batch *batch, const double *restrict constants, const 
             const int64_t at = done + q - start;
             const double nx = b.normals[0][q];
             const double ny = b.normals[1][q];
-            const double t0 = constants[0] * nx * inputs[0 * total + at] + constants[0] * inputs[1 * total + at] * ny + -1.0 * ny * inputs[2 * total + at] + -1.0 * constants[0] * (-1.0 * constants[1] + inputs[3 * total + at]) * power(constants[2], -1) * inputs[4 * total + at];
+            const double t0 = constants[0] * nx * inputs[0 * total + at] + constants[0] * inputs[1 * total + at] * ny + -1.0 * ny * inputs[2 * total + at] + -1.0 * constants[0] * (inputs[3 * total + at] + -1.0 * constants[1]) * power(constants[2], -1) * inputs[4 * total + at];
             fields[0 * total + at] = b.weights[q] * t0;
         }
     }

@@ -23,7 +23,7 @@ void agf_fields(const agf_batch *batch, const double *restrict constants, const 
             const double nx = b.normals[0][q];
             const double ny = b.normals[1][q];
             const double nz = b.normals[2][q];
-            const double t0 = -1.0 * constants[0] * inputs[0 * total + at] * (inputs[1 * total + at] + -1.0 * constants[1]) * power(constants[2], -1) + constants[0] * nx * inputs[2 * total + at] + -1.0 * nx * inputs[3 * total + at] + constants[0] * ny * inputs[4 * total + at] + constants[0] * inputs[5 * total + at] * nz;
+            const double t0 = constants[0] * nx * inputs[0 * total + at] + -1.0 * nx * inputs[1 * total + at] + constants[0] * ny * inputs[2 * total + at] + -1.0 * constants[0] * (inputs[3 * total + at] + -1.0 * constants[1]) * inputs[4 * total + at] * power(constants[2], -1) + constants[0] * inputs[5 * total + at] * nz;
             fields[0 * total + at] = b.weights[q] * t0;
         }
     }

@@ -23,7 +23,7 @@ void agf_fields(const agf_batch *batch, const double *restrict constants, const 
             const double nz = b.normals[2][q];
             const double ny = b.normals[1][q];
             const double nx = b.normals[0][q];
-            const double t0 = constants[0] * nz * inputs[0 * total + at] + -1.0 * inputs[1 * total + at] * ny + constants[0] * ny * inputs[2 * total + at] + -1.0 * constants[0] * inputs[3 * total + at] * power(constants[1], -1) * (-1.0 * constants[2] + inputs[4 * total + at]) + constants[0] * nx * inputs[5 * total + at];
+            const double t0 = constants[0] * nz * inputs[0 * total + at] + -1.0 * inputs[1 * total + at] * ny + constants[0] * ny * inputs[2 * total + at] + -1.0 * constants[0] * inputs[3 * total + at] * power(constants[1], -1) * (inputs[4 * total + at] + -1.0 * constants[2]) + constants[0] * nx * inputs[5 * total + at];
             fields[0 * total + at] = b.weights[q] * t0;
         }
     }

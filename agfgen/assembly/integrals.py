@@ -17,6 +17,7 @@ from agfgen.errors import AgfgenError, brief
 from agfgen.forms.arguments import TEST, TRIAL
 from agfgen.forms.form import Form, Integral
 from agfgen.geometry.domain import Domain
+from agfgen.geometry.kinks import split_at_kinks
 from agfgen.geometry.measures import check_names, entities_of
 from agfgen.geometry.rules import Entities
 from agfgen.jit.library import Struct, load
@@ -96,7 +97,9 @@ class PreparedIntegral:
         self.coefficients = Coefficients([integral.integrand], measure.kind, domain)
         self.spaces = self.coefficients.integrand.spaces
         self.degree = estimate_degree(self.coefficients.integrand) if measure.degree is None else measure.degree
-        self.entities = entities_of(domain._mesh, measure.kind, measure.parts)
+        self.entities = split_at_kinks(
+            domain._mesh, entities_of(domain._mesh, measure.kind, measure.parts), integral.integrand
+        )
         self.blocks = list(self._blocks()) if TEST in self.spaces else []
 
     def _blocks(self) -> Iterator[Block]:

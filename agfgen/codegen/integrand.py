@@ -8,6 +8,7 @@ import sympy as sp
 from agfgen.codegen.lower import Lowering
 from agfgen.errors import AgfgenError
 from agfgen.forms.arguments import Argument
+from agfgen.forms.sampled import Sample
 from agfgen.forms.terminals import MINUS, Field, Normal, Size, Terminal
 
 
@@ -26,7 +27,7 @@ class Integrand(Lowering):
     def __init__(self, expressions: Sequence[sp.Expr], kind: str, dim: int) -> None:
         super().__init__(dim)
         self.kind = kind
-        self.inputs: list[Field] = []  # derivatives of Functions, by slot
+        self.inputs: list[Field | Sample] = []  # derivatives of Functions, and Python functions, by slot
         self.spaces: dict[int, Any] = {}  # of the test and the trial function
         self.roots = tuple(self(expression) for expression in expressions)
 
@@ -45,15 +46,20 @@ class Integrand(Lowering):
                 raise AgfgenError(f"The normal {terminal} exists only on ds and dS, not inside the domain.")
             sign = self.graph.number(-1 if terminal.side == MINUS else 1)
             return self.graph.mul(sign, self.graph.node("normal", data=terminal.axis))
+        if isinstance(terminal, Sample):
+            return self._input(terminal)
         return self._field(terminal) if isinstance(terminal, Field) else super().terminal(terminal)
+
+    def _input(self, terminal: Field | Sample) -> int:
+        self.inputs.append(terminal)
+        return self.graph.node("input", data=len(self.inputs) - 1)
 
     def _field(self, field: Field) -> int:
         source = field.source
         if self.kind == "dS" and not field.side and (any(field.orders) or not source.space.continuous):
             raise AgfgenError(f"{field} has two values on a facet. On dS, put it inside jump or avg.")
         if not isinstance(source, Argument):
-            self.inputs.append(field)
-            return self.graph.node("input", data=len(self.inputs) - 1)
+            return self._input(field)
         if self.spaces.setdefault(source.role, source.parent).parts != source.parent.parts:
             raise AgfgenError(
                 f"The form has {('test', 'trial')[source.role]} functions of two spaces. "

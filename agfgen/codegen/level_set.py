@@ -16,6 +16,12 @@ class SmoothAtan2(sp.Function):
     """atan2 where its cut has been turned out of the way."""
 
 
+class Magnitude(sp.Function):
+    """An absolute value whose kink does not matter, because only one side of it is used."""
+
+    is_extended_nonnegative = True
+
+
 class LoweredLevelSet(Lowering):
     """Every coordinate gets a shift and every number a slot of its own, so a shape that moves keeps its kernel."""
 
@@ -49,8 +55,10 @@ class LoweredLevelSet(Lowering):
     def lower(self, expression: sp.Basic) -> int:
         if isinstance(expression, sp.Number):
             return self.number(expression)
-        if isinstance(expression, SmoothAtan2):
-            return self.graph.call("atan2", *map(self, expression.args))
+        if isinstance(expression, SmoothAtan2 | Magnitude):
+            return self.graph.call(
+                "fabs" if isinstance(expression, Magnitude) else "atan2", *map(self, expression.args)
+            )
         parts = self._as_sum(expression)
         if parts is None:
             return super().lower(expression)

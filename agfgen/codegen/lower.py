@@ -36,7 +36,7 @@ _SAME_NAME = [
     "floor",
     "sign",
 ]
-_C_FUNCTIONS = {getattr(sp, name): name for name in _SAME_NAME} | {
+C_FUNCTIONS = {getattr(sp, name): name for name in _SAME_NAME} | {
     sp.Abs: "fabs",
     sp.ceiling: "ceil",
     sp.gamma: "tgamma",
@@ -153,7 +153,7 @@ class Lowering:
             return index
         if isinstance(expression, sp.besselj | sp.bessely) and expression.order.is_Integer:
             return graph.call("jn" if isinstance(expression, sp.besselj) else "yn", *map(self, expression.args))
-        if expression.func in _C_FUNCTIONS or isinstance(expression, (*_UNORDERED, sp.Rel, sp.Not)):
+        if expression.func in C_FUNCTIONS or isinstance(expression, (*_UNORDERED, sp.Rel, sp.Not)):
             return self._apply(expression, tuple(map(self, self.operands(expression))))
         return self._unusual(expression)
 
@@ -174,7 +174,7 @@ class Lowering:
             return graph.node("test", (*args, graph.number(0)), "==")
         if isinstance(expression, sp.And | sp.Or):
             return graph.node("test", args, "&&" if isinstance(expression, sp.And) else "||")
-        return graph.call(_C_FUNCTIONS[expression.func], *args)
+        return graph.call(C_FUNCTIONS[expression.func], *args)
 
     def _symbol(self, symbol: sp.Symbol) -> int:
         axis = axis_of(symbol)

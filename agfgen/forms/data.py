@@ -7,6 +7,7 @@ import numpy as np
 import sympy as sp
 
 from agfgen.errors import AgfgenError, brief
+from agfgen.forms.sampled import Coefficient
 
 
 def is_matrix(value: Any) -> bool:
@@ -46,15 +47,23 @@ def as_expression(data: Any, what: str = "The data") -> Any:
         if len(shapes) == 1 and len(shapes.pop()) < 2:
             return sp.ImmutableDenseMatrix([list(row) if is_matrix(row) else [row] for row in rows])
     hint = " Text is never evaluated: build the expression from sympy symbols." if isinstance(data, str) else ""
+    hint = " Write a comparison a < b as a - b, or put it in a Piecewise." if isinstance(data, sp.Rel) else hint
     raise AgfgenError(
         f"{what} must be a number, a sympy expression, a tuple of those or a sympy matrix, "
         f"not {brief(repr(data))}.{hint}"
     )
 
 
+def _is_python_function(data: Any) -> bool:
+    """Symbols, measures and classes can be called too, but not with points."""
+    return (
+        callable(data) and not isinstance(data, sp.Basic | sp.MatrixBase | type) and not hasattr(data, "_op_priority")
+    )
+
+
 def as_shaped(data: Any, shape: tuple[int, ...], what: str) -> Any:
     """Like `as_expression`, for data that must have a given shape. A plain zero has every shape."""
-    value = as_expression(data, what)
+    value = Coefficient(data, shape) if callable(data) and not isinstance(data, sp.Basic) else as_expression(data, what)
     shape = shape[:1] if shape[1:] == (1,) else shape  # sympy cannot tell one column from a vector
     if is_matrix(value) and value.rows == 1 and len(shape) < 2:
         value = value[0] if value.cols == 1 and not shape else value.T

@@ -84,6 +84,7 @@ class Form(_Multiplied):
     """
 
     def __init__(self, integrals: tuple[Integral, ...], sample: Integral | None = None) -> None:
+        self.memo: dict[Any, Any] = {}  # what solvers keep for the next solve of this form
         self.sample = sample or next((integral for integral in integrals if not integral.vanishes), None)
         merged: dict[Measure, sp.Expr] = {}
         for integral in integrals:

@@ -65,8 +65,8 @@ class Terminal(sp.Symbol):
 
     _latex = _pretty = _sympystr
 
-    def __call__(self, side: str) -> sp.Expr:
-        return restrict(self, side)
+    def __call__(self, *side: str) -> sp.Expr:
+        return restrict(self, side[0] if len(side) == 1 else side)
 
     def on_side(self, side: str) -> sp.Expr:
         """The value on one side of a facet."""
@@ -101,7 +101,8 @@ class Varying(Terminal):
 
     @property
     def free_symbols(self) -> set[sp.Basic]:
-        return {self, *_USUAL_COORDINATES, *(Coordinate(self.domain, axis) for axis in range(self.domain.dim))}
+        axes = range(self.domain.dim if self.domain else 0)
+        return {self, *_USUAL_COORDINATES, *(Coordinate(self.domain, axis) for axis in axes)}
 
 
 class Normal(Varying):
@@ -180,13 +181,30 @@ class Tensor(sp.ImmutableDenseMatrix):
     def __deepcopy__(self, memo: dict[int, Any]) -> "Tensor":
         return self
 
-    def __call__(self, side: str) -> sp.Expr:
-        return restrict(self, side)
+    def __call__(self, *side: str) -> sp.Expr:
+        return restrict(self, side[0] if len(side) == 1 else side)
 
 
-def restrict(expression: Any, side: str) -> Any:
+def nodes_of(*expressions: Any) -> set[sp.Basic]:
+    """Every subexpression. Unlike sympy's own searches, this visits a shared one only once."""
+    seen: set[sp.Basic] = set()
+    pending = [entry for e in expressions for entry in (e.flat() if isinstance(e, sp.MatrixBase) else [e])]
+    while pending:
+        if (node := pending.pop()) not in seen:
+            seen.add(node)
+            pending.extend(node.args)
+    return seen
+
+
+def terminals_in(*expressions: Any) -> set[Terminal]:
+    return {node for node in nodes_of(*expressions) if isinstance(node, Terminal)}
+
+
+def restrict(expression: Any, side: Any) -> Any:
     if side not in (PLUS, MINUS):
-        raise AgfgenError(f"The sides of a facet are '+' and '-', not {brief(repr(side))}.")
+        raise AgfgenError(
+            f"The sides of a facet are '+' and '-', not {brief(repr(side))}. For values, use .at(points)."
+        )
     return expression.xreplace({terminal: terminal.on_side(side) for terminal in expression.atoms(Terminal)})
 
 

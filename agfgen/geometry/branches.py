@@ -1,15 +1,17 @@
 """Turns a level set with kinks into smooth pieces, so that its edges are cut as sharply as a box's."""
 
+from contextlib import suppress
 from functools import reduce
+from itertools import combinations
 
 import numpy as np
 import sympy as sp
 
-from agfgen.codegen.level_set import LoweredLevelSet, SmoothAtan2
+from agfgen.codegen.level_set import LoweredLevelSet, Magnitude, SmoothAtan2
 from agfgen.codegen.lower import REWRITTEN, Lowering
 from agfgen.errors import AgfgenError, brief
-from agfgen.forms.terminals import Parameter, axis_of
-from agfgen.geometry.regions import LEVEL_SET, Placement, Region, Side, Wall, constant, group, half_space
+from agfgen.forms.terminals import Parameter, axis_of, nodes_of
+from agfgen.geometry.regions import LEVEL_SET, Placement, Region, Side, Wall, constant, group, half_space, walls_of
 
 MAX_PIECES = 5000
 _KINKS = (sp.Abs, sp.Min, sp.Max, sp.Piecewise, sp.sign, sp.atan2)
@@ -17,9 +19,8 @@ _KINKS = (sp.Abs, sp.Min, sp.Max, sp.Piecewise, sp.sign, sp.atan2)
 
 def _affine(expression: sp.Expr, dim: int) -> np.ndarray | None:
     """The slopes and then the constant, if the expression is affine."""
-    if expression.is_number or isinstance(expression, Parameter):
-        value = expression.number if isinstance(expression, Parameter) else Lowering.real_value(expression)
-        return value * np.eye(dim + 1)[dim]
+    if expression.is_number:
+        return Lowering.real_value(expression) * np.eye(dim + 1)[dim]
     axis = axis_of(expression)
     if axis is not None and axis < dim:
         return np.eye(dim + 1)[axis]
@@ -34,16 +35,26 @@ def _affine(expression: sp.Expr, dim: int) -> np.ndarray | None:
     return None if parts[1][:dim].any() else reduce(lambda product, part: product * part[dim], parts)
 
 
+def _is_pole(node: sp.Basic) -> bool:
+    """Whether it divides by something that may pass through zero."""
+    if not (node.is_Pow and node.exp.is_Integer and node.exp < 0) or isinstance(node.base, Magnitude):
+        return False
+    real = node.base.xreplace({symbol: sp.Dummy(real=True) for symbol in node.base.free_symbols})
+    return not (real.is_nonnegative or real.is_nonpositive)
+
+
 def _first_kink(expression: sp.Basic) -> sp.Basic | None:
     """An outermost one, so that nothing is evaluated in a branch where it was never meant to be."""
-    return next((node for node in sp.preorder_traversal(expression) if isinstance(node, _KINKS)), None)
+    return next(
+        (node for node in sp.preorder_traversal(expression) if isinstance(node, _KINKS) or _is_pole(node)), None
+    )
 
 
 def _defined_everywhere(expression: sp.Expr) -> sp.Expr:
     """A branch is also evaluated a little outside its own side, where a root's argument may be negative."""
     return expression.replace(
         lambda node: (node.is_Pow and not node.exp.is_integer and not node.base.is_number) or isinstance(node, sp.log),
-        lambda node: node.func(sp.Abs(node.args[0], evaluate=False), *node.args[1:], evaluate=False),
+        lambda node: node.func(Magnitude(node.args[0]), *node.args[1:], evaluate=False),
     )
 
 
@@ -98,6 +109,8 @@ class _Splitter:
                 SmoothAtan2(rest[0], -first) - sp.pi / 2,
                 sp.pi / 2 - SmoothAtan2(rest[0], first),
             )
+        if kink.is_Pow:
+            return self.negative(first), (-Magnitude(first)) ** rest[0], Magnitude(first) ** rest[0]
         value = first if isinstance(kink, sp.Abs) else sp.S.One
         return self.negative(first), -value, value
 
@@ -129,8 +142,36 @@ class _Splitter:
         return half_space(self.placement, -offset / (slopes @ slopes) * slopes, slopes, self.name)
 
 
+def with_present_values(expression: sp.Expr) -> sp.Expr:
+    return expression.xreplace({constant: sp.Float(constant.number) for constant in expression.atoms(Parameter)})
+
+
+def _plain(expression: sp.Expr) -> sp.Expr:
+    rules = REWRITTEN | {sp.tan: lambda angle: sp.sin(angle) / sp.cos(angle)}
+    expression = with_present_values(expression)
+    return (
+        expression.replace(lambda node: node.func in rules, lambda node: rules[node.func](*node.args))
+        if expression.has(*rules)
+        else expression
+    )
+
+
 def negative_region(expression: sp.Expr, placement: Placement, name: str) -> Region:
     """Where the expression is below zero."""
-    if expression.has(*REWRITTEN):
-        expression = expression.replace(lambda node: node.func in REWRITTEN, lambda n: REWRITTEN[n.func](*n.args))
-    return _Splitter(placement, name).negative(expression, branch=False)
+    return _Splitter(placement, name).negative(_plain(expression), branch=False)
+
+
+def switches(integrand: sp.Expr, dim: int, name: str) -> list[Wall]:
+    """The surfaces on which an integrand has a kink or a jump, as far as they depend on position alone."""
+    levels: set[sp.Expr] = set()
+    for node in nodes_of(integrand):
+        if isinstance(node, sp.Abs | sp.sign | sp.Heaviside):
+            levels.add(node.args[0])
+        elif isinstance(node, sp.Min | sp.Max | sp.Lt | sp.Le | sp.Gt | sp.Ge):
+            levels.update(first - second for first, second in combinations(node.args, 2))
+    splitter, walls = _Splitter(Placement(np.eye(dim), np.zeros(dim)), name), []
+    for level in sorted(levels, key=sp.default_sort_key):
+        if all(axis_of(symbol) is not None or isinstance(symbol, Parameter) for symbol in level.atoms(sp.Symbol)):
+            with suppress(AgfgenError):  # such a kink is left to the plain rule
+                walls += walls_of(splitter.negative(_plain(level)))
+    return list(dict.fromkeys(walls))

@@ -10,6 +10,7 @@ from agfgen.codegen.source import Source, plain_source
 from agfgen.errors import AgfgenError
 from agfgen.geometry.grid import Grid
 from agfgen.geometry.rules import MAX_GAUSS, Entities, Rule, gauss, outward, point_count
+from agfgen.geometry.tree import PackedShape
 from agfgen.jit.library import Struct, ffi, load
 from agfgen.threads import parallel_map, spans
 
@@ -93,7 +94,7 @@ class Cut:
 class CutSet:
     """Cells near a wall, or their facets at one end of an axis."""
 
-    def __init__(self, grid: Grid, shape: Struct, positions: np.ndarray, axis: int = -1, end: int = 0) -> None:
+    def __init__(self, grid: Grid, shape: PackedShape, positions: np.ndarray, axis: int = -1, end: int = 0) -> None:
         self.grid, self.shape, self.axis, self.end = grid, shape, axis, end
         self.positions = np.ascontiguousarray(positions + end * (np.arange(grid.dim) == axis), np.int32)
         self.full = float(np.prod(grid.spacing) / (grid.spacing[axis] if axis >= 0 else 1))
@@ -158,20 +159,31 @@ class CutSet:
     def entities(self, members: np.ndarray, cells: np.ndarray, others: np.ndarray | None = None) -> Entities:
         """The parts of some members that are inside the shape."""
 
-        def rule(degree: int, part: slice) -> Rule:
+        def rule(degree: int, part: slice | np.ndarray) -> Rule:
             cut, places = self._cut_for(degree, members[part])
             return cut.inner[places]
 
         sizes = (self.usual.inner.stop - self.usual.inner.start)[members]
-        return Entities(cells, rule, lambda degree: sizes * self._growth(degree), False, others, self.axis)
+        return Entities(
+            cells,
+            rule,
+            lambda degree: sizes * self._growth(degree),
+            False,
+            others,
+            self.axis,
+            self.end,
+            self.shape.views,
+        )
 
-    def wall_entities(self, walls: np.ndarray, cells: np.ndarray) -> Entities:
-        """Some of the entities of `usual.walls`."""
-        members, labels = self.usual.wall_cells[walls], self.usual.wall_labels[walls]
+    def wall_entities(self, members: np.ndarray, labels: np.ndarray, cells: np.ndarray) -> Entities:
+        """The wall with a given label in each of some members."""
 
-        def rule(degree: int, part: slice) -> Rule:
+        def rule(degree: int, part: slice | np.ndarray) -> Rule:
             cut, places = self._cut_for(degree, members[part])
             return cut.walls_at(places, labels[part])
 
-        sizes = (self.usual.walls.stop - self.usual.walls.start)[walls]
-        return Entities(cells, rule, lambda degree: sizes * self._growth(degree), False)
+        usual = self.usual.walls_at(members, labels)
+        sizes = usual.stop - usual.start
+        return Entities(
+            cells, rule, lambda degree: sizes * self._growth(degree), False, views=self.shape.views, labels=labels
+        )

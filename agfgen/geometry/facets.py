@@ -7,8 +7,7 @@ import numpy as np
 from agfgen.geometry.cutter import INSIDE, UNDECIDED, CutSet
 from agfgen.geometry.grid import Grid
 from agfgen.geometry.regions import Region
-from agfgen.geometry.tree import View, pack
-from agfgen.jit.library import Struct
+from agfgen.geometry.tree import PackedShape, View, pack
 
 FULL = 1 - 1e-12  # a fraction above this is whole
 
@@ -36,16 +35,16 @@ class FacetFinder:
     def __init__(self, grid: Grid, region: Region, names: tuple[str, ...], states: np.ndarray) -> None:
         self.grid, self.region, self.names, self.states = grid, region, names, states.ravel()
         self.flat = np.arange(states.size, dtype=np.int32).reshape(states.shape)
-        self._shapes: dict[tuple[int, ...], Struct] = {}
+        self._shapes: dict[tuple[int, ...], PackedShape] = {}
 
-    def _seen_from(self, *sides: int) -> Struct:
+    def _seen_from(self, *sides: int) -> PackedShape:
         if sides not in self._shapes:
             self._shapes[sides] = pack(self.grid, self.names, *(View(self.region, side) for side in sides))
         return self._shapes[sides]
 
     def _facets(
         self,
-        shape: Struct,
+        shape: PackedShape,
         axis: int,
         end: int,
         cells: np.ndarray,
@@ -76,7 +75,7 @@ class FacetFinder:
         cells = cells[self.states[cells] > 0]
         return self._facets(self._seen_from(1 - 2 * end), axis, end, cells, self.states[cells] == UNDECIDED)
 
-    def _across_seam(self, axis: int, end: int, beyond: Region) -> Struct:
+    def _across_seam(self, axis: int, end: int, beyond: Region) -> PackedShape:
         side = 2 * end - 1
         period = side * self.grid.cells[axis] * (np.arange(self.grid.dim) == axis)
         return pack(self.grid, self.names, View(self.region, -side), View(beyond, side, period))

@@ -50,7 +50,7 @@ def _boundary(mesh: Mesh, parts: tuple[str, ...]) -> Iterator[Entities]:
     cells = mesh.number[mesh.near_wall[mesh.cut.usual.wall_cells]]
     walls = np.flatnonzero((cells >= 0) & chosen[mesh.cut.usual.wall_labels])
     walls = walls[_by_aggregate(mesh, cells[walls])]
-    yield mesh.cut.wall_entities(walls, cells[walls])
+    yield mesh.cut.wall_entities(mesh.cut.usual.wall_cells[walls], mesh.cut.usual.wall_labels[walls], cells[walls])
 
 
 def _interior_facets(mesh: Mesh, parts: tuple[str, ...]) -> Iterator[Entities]:

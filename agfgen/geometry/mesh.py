@@ -61,7 +61,7 @@ class Mesh:
         self.joints = joints
         self.box_faces = [finder.box_face(axis, end) for axis, end in np.ndindex(dim, 2) if axis not in periodic]
         self.seam_walls = [finder.seam_wall(axis, end) for axis, end in np.ndindex(dim, 2) if axis in periodic]
-        self._root_fraction = root_fraction
+        self.root_fraction = root_fraction
         self._activate(*self._connected_cells(fractions))
 
     def only(self, regions: np.ndarray) -> "Mesh":
@@ -100,7 +100,7 @@ class Mesh:
             below, above = self.number[facets.cells], self.number[facets.others]
             self.neighbours[below, facets.axis, 1], self.neighbours[above, facets.axis, 0] = above, below
             areas[below, facets.axis, 1] = areas[above, facets.axis, 0] = facets.fractions
-        self.aggregates = aggregate(self.fractions, self.neighbours, areas, self._root_fraction)
+        self.aggregates = aggregate(self.fractions, self.neighbours, areas, self.root_fraction)
 
     @cached_property
     def entities(self) -> tuple[np.ndarray, np.ndarray]:

@@ -10,6 +10,7 @@ from agfgen.geometry.mesh import ON_WALL, Mesh
 _PROBES = np.linspace(0, 0.98, 8)[1:]  # cells from the wall
 _FACING = 0.8  # the cosine above which two walls face each other, where a corner's would not
 _CELLS_ACROSS = 2  # that a feature should have
+_CONTACT = 2e-3  # cells
 _TINY_ROOT = 0.24  # of a cell
 _UNRESOLVED_AREA = 0.05  # of a facet
 
@@ -50,9 +51,12 @@ def _thin_feature(mesh: Mesh, places: np.ndarray, widths: np.ndarray, what: str,
     typical = np.argsort(widths)[len(widths) // 2]
     needed = tuple(int(np.ceil(count * _CELLS_ACROSS / widths[typical])) for count in mesh.grid.cells)
     more = f" and at {len(widths) - 1:,} more places" if len(widths) > 1 else ""
+    cure = f"A grid of about {needed} cells would resolve it there."
+    if widths[typical] < _CONTACT:
+        cure = "Walls that all but touch are beyond any grid, which matters little if nothing should pass there."
     return (
         f"The grid does not resolve the {what} near {mesh.grid._describe(places[typical])}{more}: it is only about "
-        f"{widths[typical]:.2g} cells thick, so {effect}. A grid of about {needed} cells would resolve it there."
+        f"{widths[typical]:.2g} cells thick, so {effect}. {cure}"
     )
 
 
@@ -60,7 +64,7 @@ def shortcomings(mesh: Mesh, root_fraction: float) -> Iterator[str]:
     """One message for each kind of feature that is too fine."""
     places, widths = _thin_places(mesh, solid=True)
     if len(widths):
-        yield _thin_feature(mesh, places, widths, "solid", "the fluid on its two sides may feel each other")
+        yield _thin_feature(mesh, places, widths, "solid", "the fluid may leak through it")
     places, widths = _thin_places(mesh, solid=False)
     tiny = np.flatnonzero(mesh.aggregates.is_root & (mesh.fractions < min(_TINY_ROOT, root_fraction)))
     if not len(widths):

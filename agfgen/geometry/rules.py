@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, reduce
+from typing import Any
 
 import numpy as np
 
@@ -46,11 +47,15 @@ class Entities:
     """Cells, or facets of one direction, that are integrated alike."""
 
     cells: np.ndarray  # numbers of active cells; for an interior facet, that of its '+' side
-    rule: Callable[[int, slice], Rule]  # of a range of the entities, by degree
+    rule: Callable[[int, slice | np.ndarray], Rule]  # of some of the entities, by degree
     cost: Callable[[int], np.ndarray]  # roughly how many points each entity has, by degree
     whole: bool
     others: np.ndarray | None = None  # the '-' sides of interior facets
     axis: int = -1
+    # What it takes to cut them again:
+    end: int = 0
+    views: tuple[Any, ...] = ()
+    labels: np.ndarray | None = None  # of walls
 
 
 def point_count(degree: int) -> int:
@@ -78,7 +83,7 @@ def whole_entities(
 ) -> Entities:
     """Whole cells, or their whole facets at one end of an axis."""
 
-    def rule(degree: int, part: slice) -> Rule:
+    def rule(degree: int, part: slice | np.ndarray) -> Rule:
         points, weights = gauss(point_count(degree))
         lines = [(points, weights * spacing) for spacing in grid.spacing]
         if axis >= 0:
@@ -88,7 +93,7 @@ def whole_entities(
     def cost(degree: int) -> np.ndarray:
         return np.full(len(cells), point_count(degree) ** (grid.dim - (axis >= 0)))
 
-    return Entities(cells, rule, cost, True, others, axis)
+    return Entities(cells, rule, cost, True, others, axis, end)
 
 
 def outward(grid: Grid, axis: int, end: int) -> np.ndarray:

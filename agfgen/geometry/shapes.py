@@ -3,7 +3,8 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from functools import reduce
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.linalg import null_space
@@ -12,7 +13,7 @@ from agfgen import checks
 from agfgen.errors import AgfgenError, brief
 from agfgen.forms.data import as_shaped
 from agfgen.geometry.bounds import tight_bounds
-from agfgen.geometry.branches import negative_region
+from agfgen.geometry.branches import negative_region, with_present_values
 from agfgen.geometry.regions import ROUND, Group, Placement, Region, Side, Wall, everything, group, half_space
 
 Point = Sequence[float]
@@ -45,6 +46,22 @@ class Shape(ABC):
 
     _dim: int | None  # unknown for a level set
     _names: tuple[str, ...]
+    _kinds: ClassVar[dict[str, type["Shape"]]] = {}  # by the names that saved files use
+    _kind: ClassVar[str]
+
+    def __init_subclass__(cls, kind: str) -> None:
+        cls._kind, Shape._kinds[kind] = kind, cls
+
+    @abstractmethod
+    def _arguments(self) -> dict[str, Any]:
+        """What `_from_recipe` needs to make the shape again."""
+
+    def _recipe(self) -> dict[str, Any]:
+        return {"kind": self._kind, **self._arguments()}
+
+    @classmethod
+    def _from_recipe(cls, **arguments: Any) -> "Shape":
+        return cls(**arguments)
 
     @abstractmethod
     def _region(self, placement: Placement) -> Region: ...
@@ -61,6 +78,9 @@ class Shape(ABC):
 
     def __and__(self, other: "Shape") -> "Shape":
         return _Combination(False, self, other)
+
+    def __add__(self, other: "Shape") -> "Shape":
+        raise AgfgenError("Shapes are joined with |, not with +.")
 
     def __sub__(self, other: "Shape") -> "Shape":
         return _Combination(False, self, ~checked_shape(other))
@@ -116,7 +136,7 @@ def checked_shape(shape: Any) -> Shape:
     return shape
 
 
-class _Combination(Shape):
+class _Combination(Shape, kind="combination"):
     def __init__(self, union: bool, first: Shape, second: Shape) -> None:
         self._dim = _common_dim(first._dim, checked_shape(second)._dim)
         self._names = tuple(dict.fromkeys(first._names + second._names))
@@ -126,22 +146,32 @@ class _Combination(Shape):
         for shape in (first, second):
             self._members += shape._members if isinstance(shape, _Combination) and shape._union == union else (shape,)
 
+    def _arguments(self) -> dict[str, Any]:
+        return {"union": self._union, "members": [member._recipe() for member in self._members]}
+
+    @classmethod
+    def _from_recipe(cls, **arguments: Any) -> Shape:
+        return reduce(lambda first, second: cls(arguments["union"], first, second), arguments["members"])
+
     def _region(self, placement: Placement) -> Region:
         return group(self._union, (member._region(placement) for member in self._members), len(placement.origin))
 
 
-class _Complement(Shape):
+class _Complement(Shape, kind="complement"):
     def __init__(self, shape: Shape) -> None:
         self._shape, self._dim, self._names = shape, shape._dim, shape._names
 
     def __invert__(self) -> Shape:
         return self._shape
 
+    def _arguments(self) -> dict[str, Any]:
+        return {"shape": self._shape._recipe()}
+
     def _region(self, placement: Placement) -> Region:
         return ~self._shape._region(placement)
 
 
-class _Moved(Shape):
+class _Moved(Shape, kind="moved"):
     """The image of a shape under x ↦ end + matrix (x - start)."""
 
     def __init__(self, shape: Shape, matrix: np.ndarray, start: np.ndarray, end: np.ndarray) -> None:
@@ -150,6 +180,17 @@ class _Moved(Shape):
         self._moves: tuple[tuple[np.ndarray, ...], ...] = ((matrix, start, end), *moves)
         self._shape: Shape = shape._shape if isinstance(shape, _Moved) else shape
 
+    def _arguments(self) -> dict[str, Any]:
+        return {"shape": self._shape._recipe(), "moves": self._moves}
+
+    @classmethod
+    def _from_recipe(cls, **arguments: Any) -> Shape:
+        shape = arguments["shape"]
+        for move in reversed(arguments["moves"]):
+            shape = cls(shape, *(np.array(part, float) for part in move))
+            shape._dim = None  # the grid tells
+        return shape
+
     def _region(self, placement: Placement) -> Region:
         dim = len(placement.origin)
         for matrix, start, end in self._moves:
@@ -157,7 +198,7 @@ class _Moved(Shape):
         return self._shape._region(placement)
 
 
-class Ball(Shape):
+class Ball(Shape, kind="ball"):
     """A disc in 2D, a ball in 3D."""
 
     def __init__(self, center: Point, radius: float, name: str = DEFAULT_NAME) -> None:
@@ -165,11 +206,14 @@ class Ball(Shape):
         self._radius = checks.positive(radius, "The ball's radius")
         self._dim, self._names = len(self._center), (_checked_name(name),)
 
+    def _arguments(self) -> dict[str, Any]:
+        return {"center": self._center, "radius": self._radius, "name": self._names[0]}
+
     def _region(self, placement: Placement) -> Region:
         return Side(Wall(ROUND, placement.then(np.eye(len(self._center)) / self._radius, self._center), *self._names))
 
 
-class Cylinder(Shape):
+class Cylinder(Shape, kind="cylinder"):
     """All points within `radius` of the line through `point` along `axis`. It has no ends."""
 
     def __init__(self, point: Point, axis: Point, radius: float, name: str = DEFAULT_NAME) -> None:
@@ -177,6 +221,9 @@ class Cylinder(Shape):
         self._dim, self._names = len(self._point), (_checked_name(name),)
         self._axis = _direction(axis, "The cylinder's axis", self._dim)
         self._radius = checks.positive(radius, "The cylinder's radius")
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"point": self._point, "axis": self._axis, "radius": self._radius, "name": self._names[0]}
 
     def _region(self, placement: Placement) -> Region:
         across = null_space(self._axis[None]).T
@@ -190,7 +237,7 @@ class Cylinder(Shape):
         )
 
 
-class HalfSpace(Shape):
+class HalfSpace(Shape, kind="half_space"):
     """The side of the plane through `point` that `normal` points out of."""
 
     def __init__(self, point: Point, normal: Point, name: str = DEFAULT_NAME) -> None:
@@ -198,11 +245,14 @@ class HalfSpace(Shape):
         self._dim, self._names = len(self._point), (_checked_name(name),)
         self._normal = _direction(normal, "The half space's normal", self._dim)
 
+    def _arguments(self) -> dict[str, Any]:
+        return {"point": self._point, "normal": self._normal, "name": self._names[0]}
+
     def _region(self, placement: Placement) -> Region:
         return half_space(placement, self._point, self._normal, *self._names)
 
 
-class Box(Shape):
+class Box(Shape, kind="box"):
     """The box between two corners, with sides along the axes."""
 
     def __init__(self, lower: Point, upper: Point, name: str = DEFAULT_NAME) -> None:
@@ -213,6 +263,9 @@ class Box(Shape):
             raise AgfgenError(
                 f"The box's upper corner {self._upper} must be above its lower one {self._lower} on every axis."
             )
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"lower": self._lower, "upper": self._upper, "name": self._names[0]}
 
     def _region(self, placement: Placement) -> Region:
         dim = len(self._lower)
@@ -225,12 +278,15 @@ class Box(Shape):
         return Group(False, box.members, dim, (around, everything(dim)))
 
 
-class LevelSet(Shape):
+class LevelSet(Shape, kind="level_set"):
     """Where a sympy expression in x, y and z is negative."""
 
     def __init__(self, expr: Any, name: str = DEFAULT_NAME) -> None:
         self._expression = as_shaped(expr, (), "A level set")
         self._dim, self._names = None, (_checked_name(name),)
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"expr": with_present_values(self._expression), "name": self._names[0]}
 
     def _region(self, placement: Placement) -> Region:
         return negative_region(self._expression, placement, *self._names)

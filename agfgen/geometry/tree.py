@@ -22,6 +22,10 @@ class View(NamedTuple):
     shift: np.ndarray | int = 0
 
 
+class PackedShape(Struct):
+    views: tuple[View, ...]
+
+
 class _Packer:
     def __init__(self, grid: Grid, names: Sequence[str]) -> None:
         self.grid, self.labels = grid, {name: label for label, name in enumerate(names)}
@@ -92,10 +96,10 @@ class _Packer:
 
 
 def _constants(level_set: LoweredLevelSet) -> np.ndarray:
-    return np.array([getattr(slot, "number", slot) for slot in level_set.constants] or [0.0], dtype=float)
+    return np.array(level_set.constants or [0.0], dtype=float)
 
 
-def pack(grid: Grid, names: Sequence[str], *views: View) -> Struct:
+def pack(grid: Grid, names: Sequence[str], *views: View) -> PackedShape:
     """The intersection of the views, as an `agf_shape`. A wall's label is the place of its name in `names`."""
     packer = _Packer(grid, names)
     packer._open(ALL)
@@ -110,7 +114,7 @@ def pack(grid: Grid, names: Sequence[str], *views: View) -> Struct:
     for index, source in sources.items():
         functions = (load(source).address(name) for name in ("level_set", "level_set_range"))
         callbacks[index] = [*(int(ffi.cast("intptr_t", f)) for f in functions), constants[index].ctypes.data]
-    shape = Struct(
+    shape = PackedShape(
         "agf_shape",
         wall_count=len(walls),
         node_count=len(packer.nodes),
@@ -125,4 +129,5 @@ def pack(grid: Grid, names: Sequence[str], *views: View) -> Struct:
         tolerance=grid._tolerance,
     )
     shape.keep(constants)
+    shape.views = views
     return shape

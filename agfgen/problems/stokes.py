@@ -16,7 +16,7 @@ from agfgen.forms.operators import div, dot, grad, inner, jump, laplacian
 from agfgen.forms.terminals import Constant
 from agfgen.geometry.domain import Domain
 from agfgen.problems.conditions import Condition, assign_conditions, vector_data
-from agfgen.problems.flow import Flow
+from agfgen.problems.flow import Flow, ambient_pressure
 from agfgen.problems.penalties import Penalties, usual_penalty
 from agfgen.solvers.solve import solve
 from agfgen.spaces.space import FunctionSpace, checked_extension
@@ -24,7 +24,7 @@ from agfgen.spaces.space import FunctionSpace, checked_extension
 Conditions = Mapping[Any, Any] | None
 
 
-def _coefficient(value: Any, what: str, zero_allowed: bool = False) -> Any:
+def coefficient(value: Any, what: str, zero_allowed: bool = False) -> Any:
     number = value.value if isinstance(value, Constant) else value
     if not (zero_allowed and checks.real(number, what) == 0):
         checks.positive(number, what)
@@ -60,20 +60,21 @@ class Stokes:
                 f"The serendipity extension is stable only up to order {2 * domain.dim - 1} in {domain.dim}D. "
                 f"For order {order}, use the first algorithm: extension='standard'."
             )
-        self._viscosity = _coefficient(viscosity, "The viscosity")
+        self._viscosity = coefficient(viscosity, "The viscosity")
         self._force = None if force is None else vector_data(force, domain.dim, "The force")
         self._conditions = assign_conditions(domain, velocity, traction, slip)
         self._walls = tuple(name for c in self._conditions if c.kind != "traction" for name in c.names)
-        self._jump_penalty = _coefficient(jump_penalty, "jump_penalty", zero_allowed=True)
+        self._jump_penalty = coefficient(jump_penalty, "jump_penalty", zero_allowed=True)
         if nitsche_penalty is not None or extension is None:
-            self._nitsche_penalty = _coefficient(
+            self._nitsche_penalty = coefficient(
                 usual_penalty(order) if nitsche_penalty is None else nitsche_penalty, "nitsche_penalty"
             )
         if residual_penalty is not None:
-            self._residual_penalty = _coefficient(residual_penalty, "residual_penalty", zero_allowed=True)
+            self._residual_penalty = coefficient(residual_penalty, "residual_penalty", zero_allowed=True)
         velocities = FunctionSpace(domain, "Q", order, (domain.dim,), extension)
         self._space = velocities * FunctionSpace(domain, "DP", order - 1, extension=extension and "standard")
         self._normal, self._size = FacetNormal(domain), CellSize(domain)
+        self._ambient = Constant(0.0)
 
     @cached_property
     def _penalties(self) -> Penalties:
@@ -106,12 +107,11 @@ class Stokes:
             a += self._viscosity * (dot(grad(u) * v, n) - div(u) * dot(v, n))
         return a * ds(*condition.names)
 
-    @cached_property
-    def forms(self) -> tuple[Form, Form]:
-        """The two sides of the discrete problem."""
-        (u, p), (v, q) = TrialFunctions(self._space), TestFunctions(self._space)
-        mu, h, f = self._viscosity, self._size, self._force
+    def _sides(self, u: Any, p: Any, convection: Any = None) -> tuple[Form, Form]:
+        (v, q), mu, h, f = TestFunctions(self._space), self._viscosity, self._size, self._force
         a = (mu * inner(grad(u), grad(v)) - p * div(v) - q * div(u)) * dx
+        if convection is not None:
+            a += dot(convection, v) * dx
         L = Form(()) if f is None else dot(f, v) * dx
         if held := [name for c in self._conditions if c.kind == "velocity" for name in c.names]:
             a += (dot(self._penalty(u) - self._traction(u, p), v) - dot(self._traction(v, q), u)) * ds(*held)
@@ -126,14 +126,20 @@ class Stokes:
             a -= self._jump_penalty * h / mu * jump(p) * jump(q) * dS("aggregated")
         if self._extension == "standard":
             weighted = self._residual_penalty * h**2 / mu * (grad(q) - mu * laplacian(v))
-            a -= dot(grad(p) - mu * laplacian(u), weighted) * dx("aggregated")
+            strong = grad(p) - mu * laplacian(u)
+            a -= dot(strong if convection is None else strong + convection, weighted) * dx("aggregated")
             L -= 0 if f is None else dot(f, weighted) * dx("aggregated")
         return a, L
+
+    @cached_property
+    def forms(self) -> tuple[Form, Form]:
+        """The two sides of the discrete problem."""
+        return self._sides(*TrialFunctions(self._space))
 
     def _wall_traction(self, condition: Condition, u: Any, p: Any) -> Any:
         """What the wall exerts on the fluid in the discrete equations. It converges faster than the plain traction."""
         if condition.kind == "traction":
-            return condition.data
+            return condition.data + self._ambient * self._normal
         if condition.kind == "velocity":
             return self._traction(u, p) - self._penalty(u - condition.data)
         return (self._slip_stress(condition, u, p) - self._penalty(dot(u, self._normal))) * self._normal
@@ -142,11 +148,23 @@ class Stokes:
         """The matrix of the discrete problem, velocity unknowns first."""
         return assemble(self.forms[0])
 
+    @cached_property
+    def _ambient_load(self) -> Any:
+        """Takes the ambient pressure out of the tractions. Its quadrature error could swamp a slow flow."""
+        push = self._ambient * dot(self._normal, TestFunctions(self._space)[0])
+        return sum(push * ds(*c.names) for c in self._conditions if c.kind == "traction")
+
+    @property
+    def _load(self) -> Form:
+        return self.forms[1] + self._ambient_load
+
+    def _solve(self, **options: Any) -> tuple[Any, ...]:
+        return solve(self.forms[0] == self._load, **options)
+
     def solve(self, **options: Any) -> Flow:
         """The flow. The options are those of `agfgen.solve`."""
-        info = options.pop("info", None)
-        info = {} if info is None else info
-        a, L = self.forms
-        velocity, pressure = solve(a == L, info=info, **options)
-        tractions = [(condition, self._wall_traction(condition, velocity, pressure)) for condition in self._conditions]
-        return Flow(velocity, pressure, tractions, info["iterations"])
+        info = {} if options.get("info") is None else options["info"]
+        self._ambient.value = ambient_pressure(self.domain, self._conditions)
+        velocity, pressure = self._solve(**options | {"info": info})
+        tractions = [self._wall_traction(condition, velocity, pressure) for condition in self._conditions]
+        return Flow(velocity, pressure, self._conditions, tractions, self._ambient.value, info["iterations"])

@@ -39,7 +39,7 @@ class AlgebraicLevels:
             matrix.tobsr((block, block)) if block > 1 else matrix,
             modes,
             strength=("symmetric", {"theta": 0.0}),
-            smooth=("jacobi", {"weighting": "local"}),  # the default draws random numbers
+            smooth=("jacobi", {"weighting": "local", "omega": 1.8, "degree": 2}),  # the default draws random numbers
             presmoother=None,
             postsmoother=None,
             improve_candidates=("gauss_seidel", {"sweep": "symmetric", "iterations": 2}),

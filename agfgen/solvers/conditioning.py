@@ -15,7 +15,7 @@ from agfgen.errors import AgfgenError, brief
 from agfgen.forms.form import Form
 from agfgen.solvers import vectors
 from agfgen.solvers.failures import SolverError
-from agfgen.solvers.linear import LinearSystem
+from agfgen.solvers.linear import LinearSystem, Options
 
 _DENSE_LIMIT = 400
 
@@ -61,7 +61,7 @@ def _of_form(form: Form) -> float:
     x, y = np.random.default_rng(0).normal(size=(2, size))
     if size <= _DENSE_LIMIT or not math.isclose(x @ (operator @ y), y @ (operator @ x), rel_tol=1e-8):
         return condition_number(operator.matrix())
-    system = LinearSystem(form, operator, tolerance=1e-4)
+    system = LinearSystem(form, operator, Options(tolerance=1e-4))
     if system.null.fields or system.slivers.any():
         return math.inf if system.null.fields else condition_number(operator.matrix())
     try:

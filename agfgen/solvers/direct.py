@@ -81,6 +81,11 @@ class DirectSolver:
                 break
         return x, size / first if first else 0.0
 
+    def approximate(self, b: np.ndarray) -> np.ndarray:
+        """With the factors of the last solve, unrefined."""
+        assert self.inverse is not None
+        return self.inverse(b)
+
     def solve(self, b: np.ndarray) -> np.ndarray:
         while self.inverse or self.methods:
             if self.inverse is None:
@@ -93,5 +98,6 @@ class DirectSolver:
             self.inverse = None
         raise SolverError(
             "The system is singular, or so nearly that its solution cannot be trusted. Check that the boundary "
-            "conditions fix the solution, and that the grid resolves every part of the domain."
+            "conditions fix the solution, that the grid resolves every part of the domain, "
+            "and that the order is not too high for the extension."
         )

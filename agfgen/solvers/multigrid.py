@@ -17,9 +17,20 @@ def _local_prolongation(fine: FunctionSpace, coarse: FunctionSpace) -> np.ndarra
     return np.where(np.array(coarse._element.nodes), points, 1 - points).prod(axis=2)
 
 
-def _prolongation(fine: FunctionSpace, coarse: FunctionSpace) -> scipy.sparse.csr_array:
+def _local_projection(fine: FunctionSpace, coarse: FunctionSpace) -> np.ndarray:
+    """Drops the products of coordinates about the centre, which leaves the best linear function."""
+    points = np.array([fine._element.point(node) for node in fine._element.nodes], float)
+    corners = 2 * np.array(coarse._element.nodes) - 1
+    return (1 + (2 * points - 1) @ corners.T) / len(corners)
+
+
+def prolongation(fine: FunctionSpace, coarse: FunctionSpace, projected: bool = False) -> scipy.sparse.csr_array:
+    """Interpolates from the multilinear space, or with `projected`, projects if the fine one is too poor for that."""
+    weigh = (
+        _local_projection if projected and not fine.continuous and fine.order < fine.domain.dim else _local_prolongation
+    )
     cells, local = np.divmod(fine._nodes.homes, fine._element.size)
-    weights, columns = _local_prolongation(fine, coarse)[local], coarse._nodes.of_cells[cells]
+    weights, columns = weigh(fine, coarse)[local], coarse._nodes.of_cells[cells]
     starts = np.arange(len(cells) + 1, dtype=np.int32) * coarse._element.size
     matrix = scipy.sparse.csr_array((weights.ravel(), columns.ravel(), starts), shape=(len(cells), coarse._nodes.free))
     matrix.eliminate_zeros()
@@ -59,7 +70,7 @@ class Multigrid:
         space = operator.test
         self.smoother = Smoother(operator, max(1, 2 * space.order - 3), max(3, space.order**2), joint)
         coarse = FunctionSpace(space.domain, "Q", 1, space.shape, space.extension and "standard")
-        self.transfer = Transfer(_prolongation(space, coarse), space.components)
+        self.transfer = Transfer(prolongation(space, coarse), space.components)
         matrix = Operator(coarse, coarse, [_galerkin(part, coarse, self.transfer) for part in operator.parts]).rows()
         block = space.components // operator.copies
         self.levels = AlgebraicLevels(matrix, _low_energy_modes(coarse, block), block, operator.copies)

@@ -10,6 +10,7 @@ from agfgen.errors import AgfgenError, warn
 from agfgen.forms.arguments import TestFunction
 from agfgen.forms.data import entries
 from agfgen.forms.form import dx
+from agfgen.solvers.scaling import noise, product
 from agfgen.spaces.space import FunctionSpace
 
 # A constant leaves only rounding in its own equations, but the error of the cut rules in the others.
@@ -44,18 +45,17 @@ def _floating_regions(operator: BlockOperator, part: int, component: int, diagon
     constant[component :: space.components] = 1
     floating = np.ones(mesh.regions.max() + 1, bool)
     for i in sorted(range(len(operator.blocks)), key=lambda i: i != part):
-        block, image = operator.blocks[i][part], np.zeros(operator.test.parts[i].dim)
-        block.add_product(constant, image)
+        block = operator.blocks[i][part]
+        image = product(block, constant)
         if i == part:
             bulk = np.repeat(~mesh.aggregates.holds_cut[space._nodes.home_cells], space.components)
             bulk[np.repeat(np.diff(space._nodes.dependents.indptr) > 0, space.components)] = False
             limit = np.where(bulk & space.continuous, _BULK_TOLERANCE, _OWN_TOLERANCE) * abs(diagonal)
         else:
-            typical = np.zeros(len(image))
-            block.add_product(constant * np.random.default_rng(0).normal(size=space.dim), typical)
-            limit = _COUPLED_TOLERANCE * np.maximum(
-                abs(typical), np.median(abs(typical[typical != 0])) if typical.any() else 0
-            )
+            typical = abs(product(block, constant * noise(space.dim)))
+            sample = typical[:: 1 + len(typical) // 10_007]
+            sample = sample[sample > 1e-10 * typical.max()]
+            limit = _COUPLED_TOLERANCE * np.maximum(typical, np.median(sample) if len(sample) else typical.max())
         floating[_regions(block.test)[abs(image) > limit]] = False
         if not floating.any():
             break
@@ -101,13 +101,13 @@ class NullSpace:
             b[field.unknowns] -= field.sums(b[field.unknowns])[field.regions] * field.weights
         return b
 
-    def check_solvable(self, b: np.ndarray, scale: np.ndarray) -> None:
-        """`scale` brings all equations to one size."""
+    def check_solvable(self, b: np.ndarray, sizes: np.ndarray, scale: np.ndarray) -> None:
+        """`sizes` are those of the data in each equation, and `scale` brings all equations to one size."""
         for field in self.fields:
-            net, gross = field.sums(b[field.unknowns]), field.sums(abs(b[field.unknowns]))
-            sizes, typical = 1 / scale[field.unknowns], np.median(1 / scale[field.offset :][: field.space.dim])
-            noise = 1e-10 * abs(scale * b).max() * field.sums(np.maximum(sizes, typical))
-            excess = np.where(abs(net) > noise, abs(net), 0) / np.maximum(gross, 1e-300)
+            net, gross = field.sums(b[field.unknowns]), field.sums(sizes[field.unknowns])
+            units, typical = 1 / scale[field.unknowns], np.median(1 / scale[field.offset :][: field.space.dim])
+            rounding = 1e-10 * (scale * sizes).max() * field.sums(np.maximum(units, typical))
+            excess = np.where(abs(net) > rounding, abs(net), 0) / np.maximum(gross, 1e-300)
             worst = int(np.argmax(excess))
             if excess[worst] > _TOLERATED:
                 raise AgfgenError(f"{self._describe(field, worst, net[worst])} So there is no solution.")
@@ -127,6 +127,6 @@ class NullSpace:
                 f"at {where}: balance inflow and outflow, or open a boundary with a traction condition."
             )
         return (
-            f"Nothing fixes the level of the solution in the region at {where}, and its sources and boundary fluxes "
-            f"add up to {net:.6g}, not zero: balance them, or give the solution's value on a boundary."
+            f"Nothing fixes the level of the solution in the region at {where}, and its sources, or the "
+            f"forces on it, add up to {net:.6g}, not zero: balance them, or give the solution's value on a boundary."
         )

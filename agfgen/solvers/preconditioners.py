@@ -12,10 +12,14 @@ from agfgen.assembly.assemble import assemble
 from agfgen.assembly.operators import BlockOperator, Operator, SparsePart
 from agfgen.forms.arguments import TEST, TRIAL, Argument, TestFunction, TrialFunction
 from agfgen.forms.form import Form, dx
-from agfgen.forms.terminals import Field
+from agfgen.forms.terminals import Field, terminals_in
+from agfgen.solvers.darcy import darcy_solver
 from agfgen.solvers.failures import NotPositiveError
 from agfgen.solvers.multigrid import Multigrid
+from agfgen.solvers.scaling import noise, product
 from agfgen.solvers.smoother import Smoother
+
+_DAMPING = 0.7  # the multigrid falls a little short of the velocity, and the pressure does best to match that
 
 Apply = Callable[[np.ndarray], np.ndarray]
 
@@ -28,18 +32,19 @@ class Preconditioner:
 
 @dataclass(frozen=True)
 class Saddle:
-    """Which parts are the velocity and the pressure, and the weight of the mass matrix in the Schur complement."""
+    """Which parts are the velocity and the pressure, the viscosity, and the product of the couplings."""
 
     velocity: int
     pressure: int
-    weight: Any
+    viscosity: Any
+    coupling: Any
 
 
 def _coefficient(form: Form, test: Field, trial: Field) -> Any:
     """What multiplies the two in the integral over the whole domain."""
     integrands = (i.integrand for i in form.integrals if i.measure.kind == "dx" and not i.measure.parts)
     fields = sp.Add(*integrands)
-    arguments = {field for field in fields.atoms(Field) if isinstance(field.source, Argument)}
+    arguments = {field for field in terminals_in(fields) if isinstance(getattr(field, "source", None), Argument)}
     return fields.xreplace({field: sp.Integer(field in (test, trial)) for field in arguments})
 
 
@@ -58,7 +63,7 @@ def find_saddle(form: Form, operator: BlockOperator) -> Saddle | None:
     # The shear term gives the viscosity whether the form has the gradient or its symmetric part.
     viscosity = _coefficient(form, *both(velocity, 1))
     coupling = _coefficient(form, v_x, p) * _coefficient(form, q, u_x)
-    return None if viscosity == 0 or coupling == 0 else Saddle(velocity, 1 - velocity, coupling / viscosity)
+    return None if viscosity == 0 or coupling == 0 else Saddle(velocity, 1 - velocity, viscosity, coupling)
 
 
 def _typical(diagonal: np.ndarray) -> float:
@@ -99,15 +104,21 @@ def saddle_point(operator: BlockOperator, saddle: Saddle, joint: bool) -> Precon
     """Block triangular, with multigrid for the velocity and the stabilised mass matrix as Schur complement."""
     u, p = saddle.velocity, saddle.pressure
     space = operator.test.parts[p]
-    schur = assemble(saddle.weight * TrialFunction(space) * TestFunction(space) * dx) - operator.blocks[p][p].matrix()
+    weight = saddle.coupling / saddle.viscosity
+    schur = assemble(weight * TrialFunction(space) * TestFunction(space) * dx) - operator.blocks[p][p].matrix()
     sign = np.sign(schur.diagonal()[0])  # the continuity equation may be written with either
     if not np.all(sign * schur.diagonal() > 0):
         raise NotPositiveError
     inverse = _mass_inverse(sign * schur, space, joint)
-    solvers = {p: lambda b: inverse(-sign * b), u: Multigrid(operator.blocks[u][u], joint)}
+    cycle = Multigrid(operator.blocks[u][u], joint)
+    darcy = darcy_solver(cycle, operator.blocks[u][p], operator.blocks[p][u], saddle.viscosity, saddle.coupling)
+
+    def inverse_schur(b: np.ndarray) -> np.ndarray:
+        return -sign * _DAMPING * (inverse(b) + darcy(b) if darcy else inverse(b))
+
+    solvers = {p: inverse_schur, u: cycle}
     # The two equations may be scaled apart, so the pressure is weighed by the force that it exerts.
-    probe, force = np.random.default_rng(0).normal(size=space.dim), np.zeros(operator.test.parts[u].dim)
-    operator.blocks[u][p].add_product(probe, force)
+    force = product(operator.blocks[u][p], noise(space.dim))
     stiffness = _typical(operator.blocks[u][u].diagonal())
     weights = {u: stiffness, p: 5 * _typical(force) ** 2 / stiffness}
     return Preconditioner(_triangular(operator, solvers), [weights[0], weights[1]])

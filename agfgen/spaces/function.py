@@ -1,16 +1,18 @@
 """Functions: members of a space, which are also sympy objects."""
 
 import numbers
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from agfgen.errors import AgfgenError, brief
 from agfgen.forms.data import as_shaped, entries
-from agfgen.forms.terminals import Field, Tensor, serial_number
+from agfgen.forms.terminals import Constant, Field, Parameter, Tensor, serial_number, terminals_in
+from agfgen.geometry.nearest import nearest_cells
 from agfgen.geometry.rules import Rule
 from agfgen.spaces.pointwise import Batch, Coefficients, domains_in, evaluate_field
-from agfgen.spaces.space import FunctionSpace
+from agfgen.spaces.space import FunctionSpace, MixedSpace, Space
 from agfgen.threads import parallel_map, spans
 
 
@@ -57,16 +59,47 @@ def node_places(space: FunctionSpace) -> tuple[np.ndarray, np.ndarray]:
     return cells, np.array([element.point(node) for node in element.nodes], float)[local]
 
 
+def _carried_over(function: "Function", space: FunctionSpace) -> np.ndarray:
+    """Its values at the free nodes of a space on another domain. Past its own domain, it is extended."""
+    (cells, places), grid = node_places(space), space.domain.grid
+    if function.space.domain.dim != grid.dim:
+        raise AgfgenError("A Function cannot be carried between 2D and 3D. Use its values: lambda x, y: f.at(…).")
+    # A node on a facet takes its value from its own side, which matters to a discontinuous function.
+    points, inward = (
+        grid.lower + grid.spacing * (space.domain._mesh.positions[cells] + p)
+        for p in (places, 0.5 + 0.999 * (places - 0.5))
+    )
+    return evaluate(function, *nearest_cells(function.space.domain._mesh, points, inward))
+
+
+def snapshot(expression: Any, keep: Sequence["Function"] = ()) -> Any:
+    """The expression with copies of its Constants and Functions, other than `keep`, as they are now."""
+    copies: dict[Any, Any] = {}
+    storages = {function._storage: function._storage for function in keep}
+    for terminal in sorted(terminals_in(expression), key=lambda terminal: (terminal.name, terminal.identity)):
+        if isinstance(terminal, Parameter):
+            copies[terminal] = Constant(terminal.number)
+        elif isinstance(terminal, Field) and isinstance(source := terminal.source, Storage):
+            if source not in storages:
+                storages[source] = Storage(source.space)
+                storages[source].values[:] = source.values
+            copies[terminal] = Field(storages[source], terminal.component, terminal.orders, terminal.side)
+    return expression.xreplace({old: new for old, new in copies.items() if old != new})
+
+
 class Function:
-    """A member of a space, zero at first. It is a sympy scalar or matrix, so forms can use it."""
+    """A member of a space, zero at first. It is a sympy scalar or matrix, so forms can use it.
+
+    For a mixed space, this gives a tuple with one Function for each part.
+    """
 
     _storage: Storage
 
-    def __new__(cls, space: FunctionSpace) -> Any:
+    def __new__(cls, space: Space) -> Any:
+        if isinstance(space, MixedSpace):
+            return tuple(map(Function, space.parts))
         if not isinstance(space, FunctionSpace):
-            raise AgfgenError(
-                f"A Function needs a FunctionSpace, not {brief(repr(space))}. For V * Q, make one for each."
-            )
+            raise AgfgenError(f"A Function needs a FunctionSpace, not {brief(repr(space))}.")
         storage = Storage(space)
         if space.shape:
             function = TensorFunction.of([Field(storage, c) for c in range(space.components)], space.shape)
@@ -98,8 +131,7 @@ class Function:
         space = self.space
         expressions = entries(as_shaped(data, space.shape, "The data to interpolate"))
         if isinstance(data, Function) and data.space.domain is not space.domain:
-            (cells, points), grid = node_places(space), space.domain.grid
-            self.values = data.at(grid.lower + grid.spacing * (space.domain._mesh.positions[cells] + points)).ravel()
+            self.values = _carried_over(data, space).ravel()
             return self
         if domains_in(expressions) - {space.domain}:
             raise AgfgenError(

@@ -12,7 +12,8 @@ from agfgen.codegen.kernels import element_source, integrand_source
 from agfgen.codegen.source import Source
 from agfgen.codegen.terms import split
 from agfgen.errors import AgfgenError, brief
-from agfgen.forms.terminals import MINUS, Field, Size, Terminal
+from agfgen.forms.sampled import Sample
+from agfgen.forms.terminals import MINUS, Field, Size, terminals_in
 from agfgen.geometry.domain import Domain
 from agfgen.geometry.grid import Grid
 from agfgen.geometry.rules import Rule
@@ -46,6 +47,11 @@ class Batch:
         """What takes a point of the '+' cell to the same point in the cell on `side`."""
         return -1.0 * side * (np.arange(self.domain.dim) == self.axis)
 
+    def points(self) -> np.ndarray:
+        """A row of coordinates for each point."""
+        cells = np.repeat(self.domain._mesh.positions[self.sides[0]], self.rule.stop - self.rule.start, axis=0)
+        return self.domain.grid.lower + self.domain.grid.spacing * (cells + self.rule.points[:, self.rule.indices()].T)
+
     def describe(self, index: int) -> str:
         """Where one of the batch's points is."""
         entity = np.searchsorted(np.cumsum(self.rule.stop - self.rule.start), index, "right")
@@ -67,7 +73,7 @@ def evaluate_field(field: Field, nodal: np.ndarray, batch: Batch, out: np.ndarra
 
 
 def domains_in(expressions: Sequence[sp.Expr]) -> set[Any]:
-    return {terminal.domain for expression in expressions for terminal in expression.atoms(Terminal)} - {None}
+    return {terminal.domain for terminal in terminals_in(*expressions)} - {None}
 
 
 class Coefficients:
@@ -81,12 +87,17 @@ class Coefficients:
         size = domain.grid.spacing.min()
         slots = [size if isinstance(slot, Size) else getattr(slot, "number", slot) for slot in self.integrand.constants]
         self._constants = np.array(slots, float)
-        functions = {field.source.serial: field.source for field in self.integrand.inputs}
+        self._fields = [field for field in self.integrand.inputs if isinstance(field, Field)]
+        functions = {field.source.serial: field.source for field in self._fields}
         self._nodal = {serial: function.nodal_values() for serial, function in functions.items()}
 
     @property
     def sources(self) -> list[Source]:
-        return [self.source, *(element_source(field.source.space._element) for field in self.integrand.inputs)]
+        return [self.source, *(element_source(field.source.space._element) for field in self._fields)]
+
+    def state(self) -> list[np.ndarray] | None:
+        """All the values that the terms depend on, or None if a Python function has a say."""
+        return [self._constants, *self._nodal.values()] if len(self._fields) == len(self.integrand.inputs) else None
 
     @cached_property
     def is_uniform(self) -> bool:
@@ -105,8 +116,13 @@ class Coefficients:
     def fields(self, batch: Batch) -> np.ndarray:
         """A row for each varying coefficient: its values at the batch's points, times their weights."""
         inputs = np.empty((len(self.integrand.inputs), batch.total))
+        samplers = {field.sampler for field in self.integrand.inputs if isinstance(field, Sample)}
+        samples = {sampler: sampler(batch.points()) for sampler in samplers if batch.total}
         for field, row in zip(self.integrand.inputs, inputs, strict=True):
-            evaluate_field(field, self._nodal[field.source.serial], batch, row)
+            if isinstance(field, Field):
+                evaluate_field(field, self._nodal[field.source.serial], batch, row)
+            elif batch.total:
+                row[:] = samples[field.sampler][:, field.component]
         fields = np.empty((len(self.terms.fields), batch.total))
         load(self.source).fields(batch.struct, self._constants, inputs, fields)
         finite = np.isfinite(fields)

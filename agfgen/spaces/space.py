@@ -8,7 +8,7 @@ import numpy as np
 
 from agfgen import checks
 from agfgen.elements.element import MAX_ORDER, Element
-from agfgen.errors import AgfgenError, brief, choices
+from agfgen.errors import AgfgenError, brief, choices, warn
 from agfgen.forms.arguments import checked_domain
 from agfgen.forms.terminals import serial_number
 from agfgen.geometry.domain import Domain
@@ -16,6 +16,7 @@ from agfgen.spaces.nodes import number_nodes
 
 # Each family's polynomials, and whether it is continuous.
 FAMILIES = {"Q": ("Q", True), "S": ("S", True), "DP": ("P", False), "DQ": ("Q", False)}
+_LARGEST_GAIN = 2e9
 EXTENSIONS = ("standard", "serendipity")
 
 
@@ -62,13 +63,16 @@ class FunctionSpace(Space):
         polynomials, self.continuous = FAMILIES[family]
         self.family, self.extension = family, checked_extension(extension)
         self.order = checks.integer(order, f"The order of {family}", int(self.continuous), MAX_ORDER)
-        if not isinstance(shape, tuple | list) or len(shape) > 2:
-            raise AgfgenError(f"shape must be (), (n,) or (m, n), not {brief(repr(shape))}.")
-        self.shape = tuple(checks.integer(size, "Each size in shape", 1, 9) for size in shape)
+        self.shape = checks.value_shape(shape)
         self.components, self.serial = math.prod(self.shape), serial_number()
         self._element = Element(polynomials if self.order else "P", self.order, domain.dim)
         self._nodes = number_nodes(domain._mesh, self._element, self.continuous, extension)
         self.dim = self._nodes.free * self.components
+        if (gain := abs(self._nodes.constraints.data).max(initial=0)) > _LARGEST_GAIN:
+            warn(
+                f"Extending order {self.order} to cut cells magnifies rounding {gain:.0e} times, so results may have "
+                "only a few digits, or fail. Use a lower order, extension='serendipity', or a root_fraction below 1."
+            )
 
     @property
     def parts(self) -> tuple["FunctionSpace", ...]:  # type: ignore[override]

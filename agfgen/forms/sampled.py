@@ -1,0 +1,76 @@
+"""Coefficients that a Python function gives, such as an interpolant of measured data."""
+
+import inspect
+import math
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from agfgen import checks
+from agfgen.errors import AgfgenError, brief
+from agfgen.forms.terminals import Tensor, Varying, axis_of, serial_number
+
+
+def _takes_coordinates(function: Callable[..., Any]) -> bool:
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return getattr(function, "nin", 1) > 1
+    positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+    required = [p for p in parameters if p.kind in positional and p.default is p.empty]
+    return len(required) > 1 or (not required and any(p.kind == p.VAR_POSITIONAL for p in parameters))
+
+
+class Sampler:
+    def __init__(self, function: Callable[..., Any], shape: tuple[int, ...]) -> None:
+        self.function, self.shape, self.serial = function, shape, serial_number()
+        self._lock = threading.Lock()  # batches run on several threads, and the user's function need not know
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        """A row of components for each point."""
+        # With more points than any axis of a value has entries, a mix-up of axes cannot pass unnoticed.
+        count, points = len(points), points if len(points) > 9 else np.resize(points, (10, points.shape[1]))
+        with self._lock:
+            result = self.function(*points.T) if _takes_coordinates(self.function) else self.function(points)
+        try:
+            if isinstance(result, tuple | list) and len(self.shape) == 1 and len(result) == self.shape[0]:
+                result = np.column_stack([np.broadcast_to(entry, len(points)) for entry in result])
+            values = np.asarray(result).astype(float, casting="same_kind")
+        except (TypeError, ValueError):
+            values = np.zeros(0)
+        if values.shape not in ((), (len(points), *self.shape)):
+            raise AgfgenError(
+                f"{brief(self.function)} must return real values of shape {(len(points), *self.shape)} for "
+                f"{len(points)} points, but gave shape {values.shape}. It takes either the arrays x, y and in 3D z, "
+                "or one array with a row for each point."
+            )
+        return np.broadcast_to(values, (len(points), *self.shape)).reshape(len(points), -1)[:count]
+
+
+class Sample(Varying):
+    """One component of a Coefficient."""
+
+    sampler: Sampler
+    component: int
+    side = ""
+
+    def _eval_derivative(self, symbol: sp.Basic) -> sp.Expr:
+        if axis_of(symbol) is not None:
+            raise AgfgenError("A Python function cannot be differentiated. Interpolate it into a Function first.")
+        return sp.Integer(symbol == self)
+
+
+def Coefficient(function: Callable[..., Any], shape: Sequence[int] = ()) -> Any:
+    """A Python function of position, for use in forms. It is called with all the points of a batch.
+
+    It takes the arrays `x, y[, z]`, or one array with a row for each point, and returns a value of `shape` for each.
+    """
+    if not callable(function):
+        raise AgfgenError(f"A Coefficient needs a Python function, not {brief(repr(function))}.")
+    sampler = Sampler(function, checks.value_shape(shape))
+    names = [f"g[{i}]" for i in range(math.prod(sampler.shape))] if shape else ["g"]
+    samples = [Sample._make(name, (sampler.serial,), sampler=sampler, component=i) for i, name in enumerate(names)]
+    return Tensor.of(samples, sampler.shape) if shape else samples[0]

@@ -1,0 +1,46 @@
+"""Facts about an operator that are found by applying it to random vectors."""
+
+import numpy as np
+
+from agfgen.assembly.operators import BlockOperator, Operator
+from agfgen.solvers import vectors
+
+
+def product(operator: Operator, x: np.ndarray) -> np.ndarray:
+    y = np.zeros(operator.test.dim)
+    operator.add_product(x, y)
+    return y
+
+
+def noise(size: int, seed: int = 0) -> np.ndarray:
+    """Seeded values of mean 0 and variance 1."""
+    values = np.random.default_rng(seed).random(size)
+    values -= 0.5
+    values *= 12**0.5
+    return values
+
+
+def equation_scales(operator: BlockOperator, diagonal: np.ndarray) -> np.ndarray:
+    """One over the root of the diagonal, or for a constraint, of about the diagonal of its Schur complement."""
+    slices, squares = operator.test._slices, abs(diagonal)
+    order = sorted(range(len(slices)), key=lambda i: (np.mean(squares[slices[i]] == 0), -operator.test.parts[i].dim))
+    for place, i in enumerate(order):
+        own = squares[slices[i]]
+        for seed, j in enumerate(order[:place] * 3):
+            other = squares[slices[j]]
+            own += product(operator.blocks[i][j], noise(len(other), seed) / np.sqrt(other)) ** 2 / 3
+        if not own.all():
+            own[own == 0] = np.median(own[own > 0]) if own.any() else 1.0
+    return 1 / np.sqrt(squares)
+
+
+def is_symmetric(operator: BlockOperator) -> bool:
+    """Whether the blocks on the diagonal are, nearly enough for the multigrid. Convection shows on smooth vectors."""
+    for i, row in enumerate(operator.blocks):
+        space = row[i].test
+        positions = space.domain._mesh.positions[space._nodes.home_cells] / space.domain.grid.cells
+        x, y = (np.repeat(wave(2 * np.pi * positions).sum(axis=1), space.components) for wave in (np.sin, np.cos))
+        (xx, yx), (xy, yy) = (vectors.dots([x, y], product(row[i], z)) for z in (x, y))
+        if abs(xy - yx) > 1e-6 * abs(xx + yy):
+            return False
+    return True
