@@ -47,12 +47,23 @@ typedef struct { double lo, hi; } agf_range;
 void agf_level_set(const double *constants, const double *x, double *result);
 void agf_level_set_range(const double *constants, const agf_range *x, agf_range *result);
 
+/* A closed mesh of triangles, or segments in 2D, with an index over a window of the grid. */
+typedef struct {
+    int32_t count, lower[3], size[3];
+    const double *corners; /* [count][dim][dim] */
+    int64_t *starts;       /* [cells + 1] into `members` */
+    int32_t *members;      /* the faces that touch each cell */
+    int32_t *windings;     /* [cells] at each cell's generic point */
+} agf_mesh;
+
+void agf_index_faces(agf_mesh *mesh);
+
 /* Smooth surfaces, each the zero set of a function of an affine map of position, and how they combine. */
 typedef struct {
     int32_t wall_count, node_count;
     const int32_t *kinds, *labels; /* [walls] */
     const double *maps;            /* [walls][dim][dim + 1] */
-    const int64_t *callbacks;      /* [walls][3] addresses: level set, its range, its constants */
+    const int64_t *callbacks;      /* [walls][3] addresses: level set, its range, its constants; or an agf_mesh */
     const int32_t *nodes;          /* [nodes][3] kind, item, size of the subtree; in prefix order */
     const double *bounds;          /* [items][2][dim] */
     int32_t cells[3];

@@ -6,7 +6,6 @@ from functools import cache
 
 import numpy as np
 
-from agfgen.codegen.source import Source, plain_source
 from agfgen.errors import AgfgenError
 from agfgen.geometry.grid import Grid
 from agfgen.geometry.rules import MAX_GAUSS, Entities, Rule, gauss, outward, point_count
@@ -20,14 +19,11 @@ _KEPT_POINTS = 4_000_000  # larger rules of other degrees are made batch by batc
 _LABELS = 1 << 24
 
 _FAILURES = {
-    1: "The level set is not a real number at {}. Guard roots and logarithms with Max(…, 0) or Piecewise.",
+    1: "The level set is not a real number at {}. Guard roots and logarithms with Max(…, 0), and use atan2.",
     2: "Too many walls meet near {}. Remove shapes that repeat each other, or use more cells.",
     3: "The shape is far finer than the grid near {}. Use more cells, or smooth the shape.",
+    4: "A surface passes through itself near {}, so it has no clear inside. Export its parts as separate solids.",
 }
-
-
-def cutter_source(dim: int) -> Source:
-    return plain_source("cut/cutter.c.j2", dim=dim)
 
 
 def _check(grid: Grid, report: Struct) -> None:
@@ -36,9 +32,9 @@ def _check(grid: Grid, report: Struct) -> None:
         raise AgfgenError(_FAILURES[report.address.failure].format(grid._describe(where)))
 
 
-def classify(grid: Grid, shape: Struct) -> np.ndarray:
+def classify(grid: Grid, shape: PackedShape) -> np.ndarray:
     """Whether each cell is surely outside, surely inside, or near a wall."""
-    states, cutter = np.empty(grid.cells, np.int8), load(cutter_source(grid.dim))
+    states, cutter = np.empty(grid.cells, np.int8), load(shape.cutter)
 
     def slab(span: tuple[int, int]) -> None:
         report = Struct("agf_points")
@@ -49,9 +45,9 @@ def classify(grid: Grid, shape: Struct) -> np.ndarray:
     return states
 
 
-def distances(grid: Grid, shape: Struct, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def distances(grid: Grid, shape: PackedShape, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For positions in cells, about how far outside the shape they are, and the label of the nearest wall."""
-    positions, cutter = np.ascontiguousarray(positions, float), load(cutter_source(grid.dim))
+    positions, cutter = np.ascontiguousarray(positions, float), load(shape.cutter)
     gaps, labels = np.empty(len(positions)), np.empty(len(positions), np.int32)
     parts = [slice(*span) for span in spans(len(positions), 50_000)]
     parallel_map(
@@ -103,7 +99,7 @@ class CutSet:
         self._kept, self._lock = {USUAL_COUNT: self.usual}, threading.Lock()
 
     def _run(self, count: int, positions: np.ndarray) -> tuple[np.ndarray, ...]:
-        dim, cutter, points = self.grid.dim, load(cutter_source(self.grid.dim)), Struct("agf_points")
+        dim, cutter, points = self.grid.dim, load(self.shape.cutter), Struct("agf_points")
         ends, unresolved = np.zeros((len(positions) + 1, 2), np.int64), np.empty(len(positions))
         # Each integration along an oblique cut adds the degree of one more axis to the next.
         orders = [count, 2 * count, 3 * count]

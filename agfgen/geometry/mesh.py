@@ -11,12 +11,12 @@ from agfgen.codegen.source import Source, plain_source
 from agfgen.errors import AgfgenError
 from agfgen.forms.terminals import AXES
 from agfgen.geometry.aggregation import aggregate
-from agfgen.geometry.cutter import OUTSIDE, UNDECIDED, CutSet, classify, cutter_source, distances
+from agfgen.geometry.cutter import OUTSIDE, UNDECIDED, CutSet, classify, distances
 from agfgen.geometry.facets import FULL, FacetFinder
 from agfgen.geometry.grid import Grid
 from agfgen.geometry.regions import Region
 from agfgen.geometry.tree import View, pack
-from agfgen.jit.library import load, load_all
+from agfgen.jit.library import load
 
 _TOUCHING = 1e-6  # a wet facet this small, against the fluid in its cells, is only a point of contact
 _SPECK = 1e-12  # cells; a fluid region this small is rounding
@@ -43,7 +43,6 @@ class Mesh:
     def __init__(self, grid: Grid, region: Region, shape_names: tuple[str, ...], root_fraction: float) -> None:
         self.grid, dim = grid, grid.dim
         self.names = tuple(dict.fromkeys([*(face_name(*face) for face in np.ndindex(dim, 2)), *shape_names]))
-        load_all([cutter_source(dim), _entities_source(dim)])
         self.shape = pack(grid, self.names, View(region))
         states = classify(grid, self.shape)
 

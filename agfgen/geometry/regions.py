@@ -1,13 +1,13 @@
 """What every shape is reduced to: sides of smooth walls, joined by 'all' and 'any'."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-PLANE, ROUND, LEVEL_SET = range(3)
+PLANE, ROUND, LEVEL_SET, POLYHEDRON = range(4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,13 +28,24 @@ class Placement:
 
 
 @dataclass(frozen=True, eq=False)
+class Faces:
+    """A closed mesh. `simplices` gives its faces, from whether the grid repeats it along each axis."""
+
+    simplices: Callable[[tuple[bool, ...]], np.ndarray]
+    bounds: np.ndarray
+    laid_out: dict[Any, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
 class Wall:
-    """The zero set of y[0] (a plane), of |y|² - 1 (round) or of a level set of y, where y is the placed point."""
+    """For the placed point y: the zero set of y[0] (a plane), of |y|² - 1 (round) or of a level set; or a mesh."""
 
     kind: int
     placement: Placement
     name: str
     level_set: Any = None
+    faces: Any = None
+    crops: bool = False  # it only ends an image, so it can be dropped if the grid ends there too
 
     def box_around(self, negative: bool) -> np.ndarray:
         """Bounds on where the function has the given sign. They may be infinite."""
@@ -43,6 +54,8 @@ class Wall:
         if self.kind == PLANE and np.count_nonzero(matrix[0]) == 1:
             axis = int(np.argmax(abs(matrix[0])))
             bounds[int((matrix[0, axis] > 0) == negative), axis] = origin[axis]
+        elif self.kind == POLYHEDRON and negative:
+            bounds = self.faces.bounds
         elif self.kind == ROUND and negative:
             inverse = np.linalg.pinv(matrix)
             finite = np.diag(inverse @ matrix) > 1 - 1e-15 * 8  # a cylinder has no end along its axis
@@ -127,3 +140,21 @@ def half_space(placement: Placement, point: np.ndarray, normal: np.ndarray, name
     matrix = np.zeros((len(point), len(point)))
     matrix[0] = normal / np.linalg.norm(normal)
     return Side(Wall(PLANE, placement.then(matrix, point), name))
+
+
+def polyhedron(placement: Placement, name: str, triangles: np.ndarray) -> Side:
+    """The inside of a closed mesh, (faces, 3, 3), whose faces are turned outwards and which does not cross itself."""
+    points = np.einsum("ij,pj->ip", np.linalg.inv(placement.matrix), triangles.reshape(-1, 3))
+    bounds = placement.origin + np.array([points.min(axis=1), points.max(axis=1)])
+    return Side(Wall(POLYHEDRON, placement, name, faces=Faces(lambda wraps: triangles, bounds)))
+
+
+def clipped_polyhedron(
+    placement: Placement, name: str, size: np.ndarray, simplices: Callable[[tuple[bool, ...]], np.ndarray]
+) -> Region:
+    """The inside of a closed mesh, as far as it is in the box from the origin to `size`."""
+    size, dim = np.asarray(size, float), len(size)
+    bounds = placement.box_around(size / 2, size / 2)
+    ends = [half_space(placement, end * size, (2 * end - 1) * n, name) for n in np.eye(dim) for end in (0, 1)]
+    mesh = Side(Wall(POLYHEDRON, placement, name, faces=Faces(simplices, bounds)))
+    return Group(False, (*(Side(replace(end.wall, crops=True)) for end in ends), mesh), dim, (bounds, everything(dim)))

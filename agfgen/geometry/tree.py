@@ -6,8 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from agfgen.codegen.level_set import LoweredLevelSet
+from agfgen.codegen.source import Source
 from agfgen.geometry.grid import Grid
-from agfgen.geometry.regions import LEVEL_SET, PLANE, Group, Region, Side, Wall
+from agfgen.geometry.polyhedra import cutter_source, laid_out
+from agfgen.geometry.regions import LEVEL_SET, PLANE, POLYHEDRON, Group, Region, Side, Wall
 from agfgen.jit.library import Struct, ffi, load, load_all
 
 NEVER, ALWAYS, BELOW, ABOVE, ALL, ANY, BOUNDED, COBOUNDED, SIDE = range(9)
@@ -24,6 +26,7 @@ class View(NamedTuple):
 
 class PackedShape(Struct):
     views: tuple[View, ...]
+    cutter: Source
 
 
 class _Packer:
@@ -32,6 +35,7 @@ class _Packer:
         self.nodes: list[list[int]] = []
         self.boxes: list[np.ndarray] = []
         self.walls: list[tuple[Wall, np.ndarray]] = []
+        self.meshes: dict[int, Struct] = {}
         self._numbers: dict[tuple[object, ...], int] = {}
 
     def add_view(self, view: View) -> None:
@@ -48,6 +52,9 @@ class _Packer:
         self.nodes[index][2] = len(self.nodes) - index
 
     def _add(self, region: Region) -> None:
+        if isinstance(region, Side) and region.wall.crops and self._holds_the_grid(region.wall):
+            self._open(ALWAYS if region.negative else NEVER)
+            return
         if isinstance(region, Side):
             number, flipped = self._wall(region.wall)
             self._open(BELOW if region.negative != flipped else ABOVE, number)
@@ -63,6 +70,11 @@ class _Packer:
         self._close(self._open(ANY if region.union else ALL), *self._clustered(region))
         for index in wrappers:
             self._close(index)
+
+    def _holds_the_grid(self, plane: Wall) -> bool:
+        normal, grid = plane.placement.matrix[0], self.grid
+        furthest = np.where(normal > 0, grid.upper, grid.lower) - plane.placement.origin
+        return bool(normal @ furthest <= 1e-6 * abs(normal) @ grid.spacing)
 
     def _clustered(self, region: Group) -> Sequence[Region]:
         """Splits many small members in two by position, so that a cell meets only those near it."""
@@ -88,9 +100,11 @@ class _Packer:
             affine, flipped = affine / slope + 0.0, bool(slope < 0)
             if np.count_nonzero(matrix) == 1 and abs(affine[0, -1] - round(affine[0, -1])) <= grid._tolerance:
                 affine[0, -1] = round(affine[0, -1])
-        key = (wall.kind, wall.name, id(wall.level_set), affine.tobytes())
+        key = (wall.kind, wall.name, id(wall.level_set or wall.faces), affine.tobytes())
         if key not in self._numbers:
             self._numbers[key] = len(self.walls)
+            if wall.kind == POLYHEDRON:
+                self.meshes[len(self.walls)] = laid_out(grid, wall, self.shift)
             self.walls.append((wall, affine))
         return self._numbers[key], flipped
 
@@ -108,12 +122,14 @@ def pack(grid: Grid, names: Sequence[str], *views: View) -> PackedShape:
     packer._close(0)
     walls = [wall for wall, _ in packer.walls]
     sources = {index: wall.level_set.source() for index, wall in enumerate(walls) if wall.kind == LEVEL_SET}
-    load_all(sources.values())
+    load_all([cutter_source(grid.dim, bool(packer.meshes)), *sources.values()])
     constants = {index: _constants(walls[index].level_set) for index in sources}
     callbacks = np.zeros((len(walls), 3), np.int64)
     for index, source in sources.items():
         functions = (load(source).address(name) for name in ("level_set", "level_set_range"))
         callbacks[index] = [*(int(ffi.cast("intptr_t", f)) for f in functions), constants[index].ctypes.data]
+    for index, mesh in packer.meshes.items():
+        callbacks[index, 0] = int(ffi.cast("intptr_t", mesh.address))
     shape = PackedShape(
         "agf_shape",
         wall_count=len(walls),
@@ -128,6 +144,6 @@ def pack(grid: Grid, names: Sequence[str], *views: View) -> PackedShape:
         spacing=tuple(grid.spacing),
         tolerance=grid._tolerance,
     )
-    shape.keep(constants)
-    shape.views = views
+    shape.keep((constants, packer.meshes))
+    shape.views, shape.cutter = views, cutter_source(grid.dim, bool(packer.meshes))
     return shape

@@ -1,0 +1,64 @@
+"""Lays a closed mesh of triangles, or in 2D of segments, over a grid."""
+
+import numpy as np
+
+from agfgen.codegen.source import Source, plain_source
+from agfgen.errors import AgfgenError
+from agfgen.geometry.grid import Grid
+from agfgen.geometry.regions import Wall
+from agfgen.jit.library import Struct, load
+
+_SINGLE_PRECISION = 1.2e-7  # of mesh files, relative to a coordinate
+_MOST_SNAP = 1e-4  # cells
+
+
+def cutter_source(dim: int, polyhedra: bool = False) -> Source:
+    return plain_source("cut/cutter.c.j2", dim=dim, polyhedra=polyhedra)
+
+
+def _corners(grid: Grid, wall: Wall) -> np.ndarray:
+    """In cells. A corner that misses a grid plane only by its file's rounding is put on it."""
+    placement, extent = wall.placement, grid.upper - grid.lower
+    spans = np.isclose((wall.box_around(True) - [grid.lower, grid.upper]) / extent, 0, atol=1e-6).all(axis=0)
+    aligned = np.count_nonzero(placement.matrix - np.diag(np.diag(placement.matrix))) == 0
+    faces = wall.faces.simplices(tuple((grid._wraps & spans & aligned).tolist()))
+    to_cells = np.linalg.inv(placement.matrix) / grid.spacing[:, None]
+    own = faces.reshape(-1, grid.dim)
+    corners = np.einsum("ij,pj->pi", to_cells, own) + (placement.origin - grid.lower) / grid.spacing
+    reach = np.clip(_SINGLE_PRECISION * abs(to_cells) @ abs(own).max(axis=0, initial=0), grid._tolerance, _MOST_SNAP)
+    nearest = np.rint(corners)
+    np.copyto(corners, nearest, where=abs(corners - nearest) <= reach)
+    corners = corners.reshape(faces.shape)
+    return corners if np.linalg.det(to_cells) > 0 else np.ascontiguousarray(corners[:, ::-1])
+
+
+def _index(grid: Grid, corners: np.ndarray, name: str) -> Struct:
+    points = corners.reshape(-1, grid.dim)
+    lower = np.clip(np.floor(points.min(axis=0, initial=np.inf)) - 1, 0, grid.cells).astype(int)
+    size = np.maximum(np.clip(np.ceil(points.max(axis=0, initial=-np.inf)) + 1, 0, grid.cells).astype(int) - lower, 0)
+    starts, windings = np.zeros(size.prod() + 1, np.int64), np.zeros(size, np.int32)
+    layout: dict[str, object] = {"count": len(corners), "lower": tuple(lower), "size": tuple(size)}
+    layout |= {"corners": corners, "starts": starts, "windings": windings}
+    kernel = load(cutter_source(grid.dim, True))
+    kernel.index_faces(Struct("agf_mesh", **layout))
+    np.cumsum(starts, out=starts)
+    np.cumsum(windings, axis=-1, out=windings)
+    if len(tangled := np.argwhere((windings < 0) | (windings > 1))):
+        raise AgfgenError(
+            f"The surface {name!r} passes through itself near {grid._describe(lower + tangled[0] + 0.5)}, so it has "
+            "no clear inside. Export its parts as separate solids, or unite them first."
+        )
+    members = np.empty(starts[-1] + 1, np.int32)
+    mesh = Struct("agf_mesh", members=members, **layout)
+    kernel.index_faces(mesh)
+    return mesh
+
+
+def laid_out(grid: Grid, wall: Wall, shift: np.ndarray | int) -> Struct:
+    """The wall's `agf_mesh`, moved by whole cells. A wall belongs to one domain, which asks for it several times."""
+    key, known = tuple(np.broadcast_to(shift, grid.dim).tolist()), wall.faces.laid_out
+    if "corners" not in known:
+        known["corners"] = _corners(grid, wall)
+    if key not in known:
+        known[key] = _index(grid, known["corners"] + shift if any(key) else known["corners"], wall.name)
+    return known[key]
