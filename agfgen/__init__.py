@@ -22,6 +22,7 @@ from agfgen.geometry.grid import Grid
 from agfgen.geometry.shapes import Ball, Box, Cylinder, HalfSpace, LevelSet
 from agfgen.io.plotting import plot
 from agfgen.io.storage import load, save
+from agfgen.io.surface import Surface
 from agfgen.io.writing import write
 from agfgen.problems.navier_stokes import NavierStokes
 from agfgen.problems.nitsche import nitsche
@@ -54,6 +55,7 @@ __all__ = [
     "NavierStokes",
     "SpatialCoordinate",
     "Stokes",
+    "Surface",
     "TestFunction",
     "TestFunctions",
     "TrialFunction",
