@@ -20,6 +20,7 @@ from agfgen.forms.variation import derivative, lhs, rhs
 from agfgen.geometry.domain import Domain
 from agfgen.geometry.grid import Grid
 from agfgen.geometry.shapes import Ball, Box, Cylinder, HalfSpace, LevelSet
+from agfgen.io.image import Image
 from agfgen.io.plotting import plot
 from agfgen.io.storage import load, save
 from agfgen.io.surface import Surface
@@ -51,6 +52,7 @@ __all__ = [
     "Grid",
     "HalfSpace",
     "Identity",
+    "Image",
     "LevelSet",
     "NavierStokes",
     "SpatialCoordinate",
