@@ -23,9 +23,22 @@ def _fluid_fraction(grid: Grid, shape: Shape) -> float:
             return 1.0
 
 
+def _unknowns_per_cell(dim: int, order: int) -> int:
+    return dim * order**dim + math.comb(order - 1 + dim, dim)
+
+
+def _most_unknowns() -> float:
+    return (physical_memory() - _BASE_BYTES) / _BYTES_PER_UNKNOWN
+
+
+def most_cells(dim: int, order: int) -> float:
+    """The count of cells full of fluid that the memory has room for."""
+    return _most_unknowns() / _unknowns_per_cell(dim, order)
+
+
 def check_memory(grid: Grid, shape: Shape | None, order: int) -> None:
-    dim, room = grid.dim, (physical_memory() - _BASE_BYTES) / _BYTES_PER_UNKNOWN
-    unknowns: float = math.prod(grid.cells) * (dim * order**dim + math.comb(order - 1 + dim, dim))
+    room = _most_unknowns()
+    unknowns: float = math.prod(grid.cells) * _unknowns_per_cell(grid.dim, order)
     if unknowns > room and shape is not None:
         unknowns *= _fluid_fraction(grid, shape)
     if unknowns > room:

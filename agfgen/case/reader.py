@@ -19,6 +19,7 @@ from agfgen.forms.terminals import AXES
 from agfgen.geometry.domain import Domain
 from agfgen.geometry.grid import Grid
 from agfgen.problems.flow import Flow
+from agfgen.problems.navier_stokes import NavierStokes
 from agfgen.problems.stokes import Stokes
 from agfgen.solvers.failures import SolverError
 from agfgen.solvers.linear import SOLVERS
@@ -41,6 +42,7 @@ def _options(table: Entry, readers: Readers) -> dict[str, Any]:
 def _flow_options(table: Entry, dim: int) -> dict[str, Any]:
     readers: Readers = {
         "viscosity": Entry.positive,
+        "density": Entry.not_negative,
         "force": lambda entry: entry.vector(dim, coordinates(dim)),
         "order": lambda entry: checks.integer(entry.count(), "The order", 2, MAX_ORDER),
         "extension": lambda entry: _EXTENSIONS[entry.word(_EXTENSIONS)],
@@ -119,7 +121,8 @@ class Case:
     def problem(self, domain: Domain) -> Stokes:
         conditions = self._boundary.arguments(domain)
         with self._root["flow"].blamed():
-            return Stokes(domain, **self.flow_options, **conditions)
+            kind = NavierStokes if "density" in self.flow_options else Stokes
+            return kind(domain, **self.flow_options, **conditions)
 
     def check_values(self, domain: Domain) -> None:
         """Evaluates each expression where it applies."""

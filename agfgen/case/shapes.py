@@ -13,6 +13,7 @@ from agfgen.case.effort import limited_effort
 from agfgen.case.entry import Entry
 from agfgen.forms.terminals import AXES
 from agfgen.geometry.shapes import DEFAULT_NAME, Ball, Box, Cylinder, HalfSpace, LevelSet, Shape
+from agfgen.io.image import Image
 
 MAX_DEPTH = 20
 
@@ -49,6 +50,20 @@ def _level_set(entry: Entry, setting: Setting) -> Shape:
     return shape
 
 
+def _image(entry: Entry, setting: Setting) -> Shape:
+    readers: dict[str, Callable[[Entry], Any]] = {
+        "voxel_size": lambda size: size.vector(setting.dim) if isinstance(size.value, list) else size.positive(),
+        "threshold": Entry.number,
+        "shape": lambda counts: [count.count() for count in counts.components(setting.dim)],
+        "dtype": Entry.text,
+    }
+    options = {key: readers[key](item) for key, item in entry.table(("path", *readers)).items() if key != "path"}
+    image = Image(entry.file.parent / entry["path"].text(), name=setting.name, **options)
+    if image._dim != setting.dim:
+        raise entry["path"].error(f"The image is {image._dim}D, but the grid is {setting.dim}D. Make them agree.")
+    return image
+
+
 def _joined(join: Callable[[Shape, Shape], Shape], shapes: list[Shape]) -> Shape:
     """By halves, as one at a time takes quadratic time."""
     half = len(shapes) // 2
@@ -72,6 +87,7 @@ READERS: dict[str, Reader] = {
     "half_space": _primitive(HalfSpace, "point", "normal"),
     "cylinder": _primitive(Cylinder, "point", "axis", "radius"),
     "level_set": _level_set,
+    "image": _image,
     "union": lambda entry, setting: _joined(operator.or_, _members(entry, setting)),
     "intersection": lambda entry, setting: _joined(operator.and_, _members(entry, setting)),
     "difference": _difference,

@@ -5,10 +5,10 @@ import sys
 from collections.abc import Sequence
 
 from agfgen import __version__
-from agfgen.cli import check, generate, run
+from agfgen.cli import check, generate, permeability, run
 from agfgen.errors import AgfgenError
 
-_SUBCOMMANDS = (run, check, generate)
+_SUBCOMMANDS = (run, check, permeability, generate)
 _FAILED, _INTERRUPTED = 1, 130
 
 

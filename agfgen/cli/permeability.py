@@ -1,0 +1,185 @@
+"""`agfgen permeability`: the porosity and permeability of a scan."""
+
+import argparse
+import math
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from agfgen import __version__, checks
+from agfgen.case.memory import check_memory, most_cells
+from agfgen.cli import interrupts
+from agfgen.cli.console import Console
+from agfgen.cli.results import Results, as_json
+from agfgen.errors import AgfgenError, warn
+from agfgen.forms.terminals import AXES
+from agfgen.geometry.domain import Domain
+from agfgen.geometry.grid import Grid
+from agfgen.geometry.pores import find_pores
+from agfgen.io.image import Image
+from agfgen.problems.flow import Flow
+from agfgen.problems.permeability import driven_flow
+
+_VOXELS_PER_CELL, _FEWEST_CELLS, _ORDER = 3, 16, 2
+_SHARE_OF_MEMORY = 0.6  # that the default grid may fill: cut cells add unknowns to those of the pores' volume
+
+
+def _numbers(text: str) -> list[float]:
+    return [float(part) for part in text.split(",")]
+
+
+def _counts(text: str) -> list[int]:
+    return [int(part) for part in text.split(",")]
+
+
+_numbers.__name__, _counts.__name__ = "number or list", "list of counts"  # argparse names them in its errors
+
+
+def register(commands: Any) -> None:
+    summary = "compute the porosity and permeability of a scan, and write its flow"
+    parser = commands.add_parser("permeability", help=summary, description=f"{summary.capitalize()}.")
+    add = parser.add_argument
+    add("scan", type=Path, metavar="SCAN", help="a TIFF stack, a folder of slices, a PNG, a .npy or a raw file")
+    add("--voxel-size", type=_numbers, default=[1.0], metavar="H", help="one length, or HX,HY,HZ (default: 1)")
+    add("--threshold", type=float, metavar="T", help="the least bright value (default: the higher of two, or Otsu's)")
+    add("--solid", choices=("bright", "dark"), default="bright", help="the solid phase (default: bright)")
+    add("--axis", choices=AXES, default="x", help="the direction of the flow (default: x)")
+    add("--cells", type=int, metavar="N", help="cells on the longest axis (default: one for every 3 voxels)")
+    add("--periodic", action="store_true", help="join opposite faces, instead of sealing the sides")
+    add("--despeckle", type=int, default=4, metavar="N", help="drop bits of solid of at most N voxels (default: 4)")
+    add("--shape", type=_counts, metavar="NZ,NY,NX", help="the voxel counts of a raw file")
+    add("--dtype", metavar="TYPE", help="the values of a raw file, such as uint16 or '>f4' (default: uint8)")
+    add("--out", type=Path, default="out", metavar="DIR", help="the folder for results (default: out)")
+    add("--no-write", action="store_true", help="write no files")
+    add("--json", action="store_true", help="print one JSON object instead of the summary")
+    parser.set_defaults(action=_execute)
+
+
+def _grid(image: Image, options: argparse.Namespace, porosity: float) -> Grid:
+    size, dim = np.array(image.size), len(image.size)
+    proportions = size / size.max()
+    if options.cells is None:
+        voxels = image.voxels.shape[::-1][size.argmax()]
+        affordable = (_SHARE_OF_MEMORY * most_cells(dim, _ORDER) / (porosity * proportions.prod())) ** (1 / dim)
+        longest = min(max(round(voxels / _VOXELS_PER_CELL), _FEWEST_CELLS), math.floor(affordable))
+    else:
+        longest = checks.integer(options.cells, "--cells", 1, 10**9)
+    cells = [max(1, round(longest * share)) for share in proportions]
+    return Grid([0] * dim, image.size, cells, AXES[:dim] if options.periodic else ())
+
+
+def _with_phases(image: Image, bright: np.ndarray) -> Image:
+    """Voxels that change phase get a typical value of their new one. The rest keep their grey."""
+    voxels, was_bright = image.voxels.copy(), image.voxels >= np.float64(image.threshold)
+    for new, old in ((bright, was_bright), (~bright, ~was_bright)):
+        if (changed := new & ~old).any():
+            values = image.voxels[old]
+            voxels[changed] = np.partition(values, len(values) // 2)[len(values) // 2]
+    return Image(voxels, image.voxel_size, image.threshold)
+
+
+def _sample(image: Image, options: argparse.Namespace) -> tuple[dict[str, Any], np.ndarray]:
+    """What the voxels tell, and those that the fluid flows through."""
+    dim = image.voxels.ndim
+    if options.axis not in AXES[:dim]:
+        raise AgfgenError(f"{options.scan} is a 2D image, so it has no axis z. Give --axis x or y.")
+    solid = (image.voxels >= np.float64(image.threshold)) == (options.solid == "bright")
+    if solid.all() or not solid.any():
+        raise AgfgenError(
+            f"The threshold {image.threshold:g} leaves only one phase: the values in {options.scan} run from "
+            f"{image.voxels.min():g} to {image.voxels.max():g}. Give a --threshold between them."
+        )
+    largest = checks.integer(options.despeckle, "--despeckle", 0)
+    pores = find_pores(solid, dim - 1 - AXES.index(options.axis), options.periodic, largest)
+    facts = {
+        "agfgen": __version__,
+        "scan": str(options.scan),
+        "voxels": list(solid.shape[::-1]),
+        "voxel_size": list(image.voxel_size),
+        "threshold": image.threshold,
+        "solid": options.solid,
+        "axis": options.axis,
+        "periodic": options.periodic,
+        "porosity": np.count_nonzero(~solid) / solid.size,
+        "connected_porosity": np.count_nonzero(pores.open & ~solid) / solid.size,
+        "closed_pores": pores.closed,
+        "specks": pores.specks,
+        "percolates": bool(pores.open.any()),
+    }
+    return facts, pores.open
+
+
+def _solve(
+    image: Image, fluid: np.ndarray, options: argparse.Namespace, console: Console
+) -> tuple[dict[str, Any], Flow | None]:
+    with console.stage("geometry", "finding the wall and cutting the grid"):
+        grid = _grid(image, options, float(fluid.mean()))
+        shape = ~_with_phases(image, ~fluid) if options.solid == "bright" else _with_phases(image, fluid)
+        check_memory(grid, shape, _ORDER)
+        domain = Domain(grid, shape)
+    info: dict[str, Any] = {}
+    with console.stage("assemble", "numbering the unknowns"):
+        permeability, flow = driven_flow(domain, options.axis, _ORDER, info=info)
+    if flow is None:
+        raise AgfgenError("The voxels percolate, but the grid loses the path through them. Give more --cells.")
+    console.seconds["solve"] = info["seconds"]["solve"]
+    console.seconds["assemble"] -= console.seconds["solve"]
+    counts = {key: int(info[key]) for key in ("unknowns", "iterations")}
+    return {"permeability": float(permeability), "cells": list(grid.cells), **counts}, flow
+
+
+def _report(options: argparse.Namespace, console: Console) -> dict[str, Any]:
+    with console.stage("read", "reading the scan"):
+        lengths = options.voxel_size if len(options.voxel_size) > 1 else options.voxel_size[0]
+        image = Image(options.scan, lengths, options.threshold, shape=options.shape, dtype=options.dtype)
+    with console.stage("pores", "labelling the pores"):
+        facts, fluid = _sample(image, options)
+    if not facts["percolates"]:
+        warn(f"The pores do not percolate along {options.axis}: no path leads through, so the permeability is zero.")
+        facts |= {"permeability": 0.0, "cells": None, "unknowns": 0, "iterations": 0}
+    else:
+        # The suffix also keeps the picture from replacing a scan that is a PNG.
+        stem = f"{options.scan.resolve().stem}-flow-{options.axis}"
+        results = None if options.no_write else Results(options.out, stem)
+        solved, flow = _solve(image, fluid, options, console)
+        facts |= solved
+        if results and flow:
+            return results.save(console, facts, flow, velocity=flow.velocity, pressure=flow.pressure)
+    return facts | {"seconds": console.seconds, "warnings": console.warnings, "files": {}}
+
+
+def _summary(report: dict[str, Any]) -> str:
+    def product(key: str) -> str:
+        return " x ".join(f"{value:g}" for value in report[key])
+
+    side = "at or above" if report["solid"] == "bright" else "below"
+    remark = "in the voxel size's unit squared" if report["percolates"] else "the sample does not percolate"
+    rows = {
+        "solid": f"the {report['solid']} phase, {side} {report['threshold']:g}",
+        "porosity": f"{report['porosity']:.4f} ({report['connected_porosity']:.4f} connected along {report['axis']})",
+        "closed pores": f"{report['closed_pores']:,} filled",
+        "specks": f"{report['specks']:,} dropped",
+        "permeability": f"{report['permeability']:.5g} along {report['axis']} ({remark})",
+    }
+    if report["percolates"]:
+        rows["cells"] = f"{product('cells')} ({'periodic' if report['periodic'] else 'sealed sides'})"
+        rows["unknowns"] = f"{report['unknowns']:,}"
+        rows["iterations"] = report["iterations"] or "0 (direct solve)"
+    stages = ", ".join(f"{stage} {time:.2f}" for stage, time in report["seconds"].items())
+    rows["seconds"] = f"{sum(report['seconds'].values()):.2f} ({stages})"
+    lines = [f"{report['scan']}: {product('voxels')} voxels of {product('voxel_size')}"]
+    lines += [f"  {title:<14}{text}" for title, text in rows.items()]
+    return "\n".join(lines + (["", f"Wrote {', '.join(report['files'].values())}"] if report["files"] else []))
+
+
+def _execute(options: argparse.Namespace) -> None:
+    console = Console()
+    try:
+        with interrupts.killing(), console.attached():
+            report = _report(options, console)
+    except MemoryError:
+        raise AgfgenError(f"{options.scan}: The memory ran out. Give fewer --cells, or crop the scan.") from None
+    text, encoding = as_json(report) if options.json else _summary(report), sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding))  # a name may be beyond the terminal
