@@ -8,7 +8,7 @@ from agfgen.errors import AgfgenError, warn
 from agfgen.geometry.shells import areas_of, doubled_normals, find_owners, find_shells
 from agfgen.geometry.welding import components, weld
 
-MAX_CAPS = 0.15  # of a shell's area
+MAX_CAPS = 0.18  # of a shell's area: a cube that lacks a face is refused
 MAX_SCRAPS = 0.01  # of the whole area
 
 

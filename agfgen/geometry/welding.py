@@ -46,15 +46,6 @@ def equal_rows(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return order[new], kinds
 
 
-def _as_typed(single: np.ndarray) -> np.ndarray:
-    """Gives 0.3 for the single-precision 0.3, so that a face meets the grid plane that it was drawn on."""
-    values = single.astype(float)
-    power = 10.0 ** (5 - np.floor(np.log10(np.where(values == 0, 1, abs(values)))))
-    short = np.round(values * power) / power
-    rounded = single.view(np.uint32) & 0xFF != 0  # other values, such as 1/1024, were stored exactly
-    return np.where(rounded & (short.astype(np.float32) == single), short, values)
-
-
 def _open_edges(faces: np.ndarray) -> np.ndarray:
     keys = edge_keys(faces)
     ordered = np.sort(keys)
@@ -140,7 +131,7 @@ def _split(
 def weld(vertices: np.ndarray, faces: np.ndarray, solids: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """`solids` holds the number of each triangle's solid."""
     first, kinds = equal_rows(*(column.astype(float) + 0.0 for column in vertices.T))  # adding zero removes -0
-    vertices = _as_typed(vertices[first]) if vertices.dtype == np.float32 else vertices[first].astype(float)
+    vertices = vertices[first].astype(float)
     faces, solids = _without_twins(*_proper(kinds[faces], solids))
     if len(edges := _open_edges(faces)):
         used = vertices[np.bincount(faces.ravel(), minlength=len(vertices)) > 0]
