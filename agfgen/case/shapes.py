@@ -14,6 +14,7 @@ from agfgen.case.entry import Entry
 from agfgen.forms.terminals import AXES
 from agfgen.geometry.shapes import DEFAULT_NAME, Ball, Box, Cylinder, HalfSpace, LevelSet, Shape
 from agfgen.io.image import Image
+from agfgen.io.surface import Surface
 
 MAX_DEPTH = 20
 
@@ -64,6 +65,20 @@ def _image(entry: Entry, setting: Setting) -> Shape:
     return image
 
 
+def _surface(entry: Entry, setting: Setting) -> Shape:
+    if setting.dim != 3:
+        raise entry.error("A surface needs a 3D grid.")
+    if not isinstance(entry.value, dict):
+        return Surface(entry.file.parent / entry.text(), name=setting.name)
+    entry.table(("path", "names"))
+    path, names = entry.file.parent / entry["path"].text(), entry["names"]
+    if names.value is True:
+        return Surface(path, name=None)
+    if names and not isinstance(names.value, dict):
+        raise names.error("This must be true, or a table from the file's solids to boundary names.")
+    return Surface(path, name={"*": setting.name} | {solid: _name(names[solid]) for solid in names.value or ()})
+
+
 def _joined(join: Callable[[Shape, Shape], Shape], shapes: list[Shape]) -> Shape:
     """By halves, as one at a time takes quadratic time."""
     half = len(shapes) // 2
@@ -87,6 +102,7 @@ READERS: dict[str, Reader] = {
     "half_space": _primitive(HalfSpace, "point", "normal"),
     "cylinder": _primitive(Cylinder, "point", "axis", "radius"),
     "level_set": _level_set,
+    "surface": _surface,
     "image": _image,
     "union": lambda entry, setting: _joined(operator.or_, _members(entry, setting)),
     "intersection": lambda entry, setting: _joined(operator.and_, _members(entry, setting)),
