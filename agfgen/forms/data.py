@@ -63,7 +63,7 @@ def _is_python_function(data: Any) -> bool:
 
 def as_shaped(data: Any, shape: tuple[int, ...], what: str) -> Any:
     """Like `as_expression`, for data that must have a given shape. A plain zero has every shape."""
-    value = Coefficient(data, shape) if callable(data) and not isinstance(data, sp.Basic) else as_expression(data, what)
+    value = Coefficient(data, shape) if _is_python_function(data) else as_expression(data, what)
     shape = shape[:1] if shape[1:] == (1,) else shape  # sympy cannot tell one column from a vector
     if is_matrix(value) and value.rows == 1 and len(shape) < 2:
         value = value[0] if value.cols == 1 and not shape else value.T

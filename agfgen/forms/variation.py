@@ -12,7 +12,7 @@ from agfgen.errors import AgfgenError, brief
 from agfgen.forms.arguments import TEST, TRIAL, Argument
 from agfgen.forms.data import entries, is_matrix
 from agfgen.forms.form import Form, as_form
-from agfgen.forms.terminals import Field, terminals_in
+from agfgen.forms.terminals import Field, nodes_of, terminals_in
 
 _FLAT = (sp.sign, sp.Heaviside, sp.floor, sp.ceiling, sp.im)
 _TRANSPARENT = (sp.re, sp.conjugate, sp.frac, sp.UnevaluatedExpr)
@@ -114,9 +114,20 @@ def _is_trial(terminal: Any) -> bool:
     return isinstance(terminal, Field) and isinstance(terminal.source, Argument) and terminal.source.role == TRIAL
 
 
+def _with_trial(integrand: sp.Expr) -> sp.Expr:
+    # Any other nonlinear term stays nonlinear and is refused at assembly, but a step would silently vanish.
+    for node in nodes_of(integrand):
+        if isinstance(node, (*_FLAT, sp.Rel)) and any(map(_is_trial, terminals_in(node))):
+            raise AgfgenError(f"{brief(node)} is not linear in the trial function. Use a Function, and solve F == 0.")
+    return vary(integrand, lambda field: field if _is_trial(field) else 0)
+
+
 def lhs(form: Form) -> Form:
     """The terms of a form that hold the trial function."""
-    return _mapped(as_form(form, "The operand of lhs"), lambda term: vary(term, lambda f: f if _is_trial(f) else 0))
+    form = as_form(form, "The operand of lhs")
+    if "lhs" not in form.memo:  # so that lhs(F) inside a loop keeps its solver
+        form.memo["lhs"] = _mapped(form, _with_trial)
+    return form.memo["lhs"]
 
 
 def rhs(form: Form) -> Form:

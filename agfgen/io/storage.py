@@ -110,7 +110,10 @@ def load(path: str | os.PathLike[str]) -> Any:
                 raise AgfgenError(
                     f"{path} has format version {header['version']}, and this agfgen reads up to {VERSION}. Upgrade it."
                 )
-            functions = _rebuild(header, arrays)
+            try:
+                functions = _rebuild(header, arrays)
+            except AgfgenError as error:
+                raise AgfgenError(f"{path} is damaged, or cannot be rebuilt here: {error}") from None
             return tuple(functions) if header["several"] else functions[0]
     except OSError as error:
         raise AgfgenError(f"{path} cannot be read: {error.strerror or error}.") from None

@@ -41,6 +41,8 @@ def nitsche(
     n, (first, test) = FacetNormal(space.domain), (w[0] if isinstance(w, tuple | list) else w for w in (u, v))
     gap = first - as_shaped(value, space.shape, "The value of nitsche")
     if along is not None:
+        if len(space.shape) != 1:
+            raise AgfgenError(f"along is only for a vector unknown, but {brief(first)} is {describe(space.shape)}.")
         along = as_shaped(along, space.shape, "along")
         gap, test = dot(gap, along) * along, dot(test, along) * along
     traction = dot(flux, n)

@@ -12,6 +12,7 @@ import scipy.sparse
 from agfgen.errors import AgfgenError, brief
 
 Apply = Callable[[np.ndarray], np.ndarray]
+_USEFUL = 0.1  # the relative residual from which refinement can finish the job
 
 
 def has_pardiso() -> bool:
@@ -63,7 +64,20 @@ def users_method(solver: Callable[..., Any]) -> Callable[[scipy.sparse.csc_array
         return x.astype(float).ravel()
 
     def prepare(matrix: scipy.sparse.csc_array) -> Apply:
-        rows = matrix.tocsr()
-        return lambda b: solve(rows, b)
+        rows, trusted = matrix.tocsr(), False
+
+        def apply(b: np.ndarray) -> np.ndarray:
+            nonlocal trusted
+            x = solve(rows, b)
+            # Later calls refine, and may be given nothing but rounding.
+            if not trusted and not np.linalg.norm(rows @ x - b) <= _USEFUL * np.linalg.norm(b):
+                raise AgfgenError(
+                    "Your solver's result does not solve the system. It must return x with matrix @ x = b. "
+                    "Try solver='direct', which tells if the system is singular."
+                )
+            trusted = True
+            return x
+
+        return apply
 
     return prepare
