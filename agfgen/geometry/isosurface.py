@@ -8,7 +8,7 @@ from scipy import ndimage
 from agfgen.errors import AgfgenError, warn
 
 MAX_SIMPLICES = 10_000_000
-_BINARY_BLUR, _GREY_BLUR = 0.9, 0.6  # in voxels
+_BINARY_BLUR, _GREY_BLUR = 1.2, 0.6  # in voxels: less leaves ripples that add drag, and more rounds off real detail
 _MARGIN = 0.02  # the least size of a value, where the phases are about 1 apart
 _STEPS = 2**12  # places for a vertex on an edge: rounding to them leaves flat walls exactly flat
 _VOLUME_TOLERANCE, _MAX_LEVEL, _MAX_TRIALS = 1e-4, 0.45, 6
