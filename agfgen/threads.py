@@ -17,7 +17,12 @@ _state = threading.local()
 
 
 def thread_count() -> int:
-    setting = os.environ.get("AGFGEN_THREADS")
+    """One inside a parallel map, where the other threads are at work already."""
+    return 1 if getattr(_state, "busy", False) else _wanted_threads(os.environ.get("AGFGEN_THREADS"))
+
+
+@cache
+def _wanted_threads(setting: str | None) -> int:
     if not setting:
         return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     if not setting.strip().isdecimal() or int(setting) < 1:
@@ -35,7 +40,7 @@ os.register_at_fork(after_in_child=_pool.cache_clear)  # threads do not survive 
 
 def parallel_map(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """`work` on every item, in order. The caller takes part, and a failure or Ctrl-C stops the rest."""
-    threads = 1 if len(items) < 2 or getattr(_state, "busy", False) else thread_count()
+    threads = 1 if len(items) < 2 else thread_count()
     if threads == 1:
         return [work(item) for item in items]
     results: list[Any] = [None] * len(items)
@@ -66,3 +71,12 @@ def spans(total: int, size: int) -> list[tuple[int, int]]:
     """Equal ranges of at most `size`. They do not depend on the threads, so neither do sums over them."""
     count = -(-total // max(size, 1))
     return [(total * i // count, total * (i + 1) // count) for i in range(count)]
+
+
+def side_by_side(*jobs: Callable[[], Any]) -> list[Any]:
+    """Runs unlike jobs at once, each of which may use all threads, so that their serial stretches overlap."""
+    if thread_count() == 1:
+        return [job() for job in jobs]
+    with ThreadPoolExecutor(len(jobs) - 1, thread_name_prefix="agfgen") as pool:
+        others = [pool.submit(job) for job in jobs[1:]]
+        return [jobs[0](), *(other.result() for other in others)]

@@ -113,9 +113,24 @@ void agf_find_uses(int64_t count, const int32_t *rows, int64_t nodes, int64_t *s
 int64_t agf_gather_rows(const agf_pieces *pieces, int64_t count, const int32_t *nodes, int64_t capacity,
                         int64_t *lengths, int32_t *indices, double *values);
 
-void agf_apply_cells(int64_t first, int64_t last, const int32_t *rows, const int32_t *columns, const double *matrix,
-                     double scale, const double *x, double *y);
-void agf_apply_sparse(int64_t first, int64_t last, const agf_sparse *matrix, double scale, const double *x, double *y);
+/* The solvers' kernels are tasks: each does a range of a job, and a team of threads shares out the ranges. */
+typedef int64_t (*agf_task)(int64_t first, int64_t last, const void *job);
+int64_t agf_run(int32_t threads, agf_task kernel, const void *job, int64_t count, const int64_t *ends);
+
+/* out = base + scale × matrix × x. With `rows`, the matrix is a local one, and out is added to on each cell. */
+typedef struct {
+    const agf_sparse *matrix;
+    const int32_t *rows, *columns; /* [cells][nodes] */
+    const int64_t *slabs;          /* [slabs][2] ranges of cells */
+    double scale;
+    const double *x, *base;
+    double *out;
+} agf_product_job;
+
+int64_t agf_apply_sparse(int64_t first, int64_t last, const void *job);
+int64_t agf_apply_cells(int64_t first, int64_t last, const void *job);
+void agf_gauss_seidel(const agf_sparse *matrix, const double *inverse_diagonal, int32_t backward, const double *b,
+                      double *x);
 
 /* Sets of unknowns that are relaxed together, each by a dense Cholesky factor. */
 typedef struct {
@@ -124,14 +139,32 @@ typedef struct {
     const int32_t *unknowns; /* the unknown that each row of `matrix` stands for */
     const agf_sparse *matrix;
     float *factors;
+    const double *b;
+    double *x, *corrections;
 } agf_patches;
 
-int64_t agf_factor_patches(int64_t first, int64_t last, const agf_patches *patches);
-int64_t agf_solve_patches(int64_t first, int64_t last, const agf_patches *patches, const double *b, const double *x,
-                          double *corrections);
-void agf_gauss_seidel(const agf_sparse *matrix, const double *inverse_diagonal, int32_t backward, const double *b,
-                      double *x);
-void agf_chebyshev_step(int64_t first, int64_t last, double keep, double gain, const double *inverse_diagonal,
-                        const double *residual, double *step, double *x);
-void agf_dots(int64_t first, int64_t last, int32_t count, const int64_t *vectors, const double *x, double *dots);
-void agf_combine(int64_t first, int64_t last, int32_t count, const int64_t *vectors, const double *weights, double *x);
+int64_t agf_factor_patches(int64_t first, int64_t last, const void *job);
+int64_t agf_solve_patches(int64_t first, int64_t last, const void *job);
+int64_t agf_add_corrections(int64_t first, int64_t last, const void *job);
+
+enum { AGF_SPAN = 16384 }; /* entries of a vector in one task */
+
+/* out = a × weights × x + b × y */
+typedef struct {
+    double a, b;
+    const double *weights, *x, *y;
+    double *out;
+} agf_mix_job;
+
+/* A Krylov basis in single precision, by the addresses of its vectors. */
+typedef struct {
+    int32_t count;
+    const int64_t *vectors;
+    double *numbers, *x;
+} agf_basis_job;
+
+int64_t agf_mix(int64_t first, int64_t last, const void *job);
+int64_t agf_dot(int64_t first, int64_t last, const void *job);
+int64_t agf_project(int64_t first, int64_t last, const void *job);
+int64_t agf_combine(int64_t first, int64_t last, const void *job);
+int64_t agf_append(int64_t first, int64_t last, const void *job);

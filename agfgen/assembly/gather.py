@@ -60,8 +60,8 @@ def gather(
         addresses=np.concatenate([piece.addresses() for piece in pieces]),
         use_starts=use_starts,
         uses=uses,
-        dependents=dependents.address,
-        constraints=constraints.address,
+        dependents=dependents,
+        constraints=constraints,
     )
     wanted = np.arange(test.free, dtype=np.int32) if nodes is None else nodes.astype(np.int32)
     starts = np.zeros(len(wanted) * height + 1, np.int64)

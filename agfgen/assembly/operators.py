@@ -6,18 +6,21 @@ A block that is the same for each component of a vector is stored once.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from itertools import pairwise
 
 import numpy as np
 import scipy.sparse
 
 from agfgen.assembly.gather import Piece, gather, sparse_struct
 from agfgen.codegen.source import Source, plain_source
-from agfgen.jit.library import Struct, load
+from agfgen.elements.element import Element
+from agfgen.jit.library import Struct
+from agfgen.jit.team import TEAM, balanced_ends, run
 from agfgen.spaces.space import FunctionSpace, Space
-from agfgen.threads import parallel_map, spans
+from agfgen.threads import spans
 
-_ENTRIES_PER_TASK = 400_000  # below this, waking a thread costs more than it saves
+_ENTRIES_PER_TASK = 30_000
 
 
 def repeat_components(matrix: scipy.sparse.csr_array, copies: int) -> scipy.sparse.csr_array:
@@ -40,15 +43,17 @@ class SparsePart:
         return sparse_struct(self.matrix)
 
     @cached_property
-    def _tasks(self) -> list[tuple[int, int]]:
-        rows = self.matrix.shape[0]
-        work = self.matrix.indptr + 2 * np.arange(rows + 1)
-        ends = np.searchsorted(work, [last for _, last in spans(int(work[-1]), _ENTRIES_PER_TASK)]).tolist()
-        return list(zip([0, *ends], ends, strict=False))
+    def _ends(self) -> np.ndarray:
+        return balanced_ends(self.matrix.indptr + 2 * np.arange(self.matrix.shape[0] + 1), _ENTRIES_PER_TASK)
 
-    def add_product(self, x: np.ndarray, y: np.ndarray, scale: float = 1.0) -> None:
-        kernel = load(sparse_source(self.copies))
-        parallel_map(lambda task: kernel.apply_sparse(*task, self.struct, scale, x, y), self._tasks)
+    def apply(self, x: np.ndarray, out: np.ndarray, scale: float = 1.0, base: np.ndarray | None = None) -> np.ndarray:
+        """out = base + scale · A x"""
+        job = Struct("agf_product_job", matrix=self.struct, scale=scale, x=x, base=base, out=out)
+        run(sparse_source(self.copies), "apply_sparse", job, self._ends)
+        return out
+
+    def __matmul__(self, x: np.ndarray) -> np.ndarray:
+        return self.apply(x, np.empty(self.matrix.shape[0] * self.copies))
 
     def rows(self, nodes: np.ndarray | None, components: int) -> scipy.sparse.csr_array:
         return self.matrix if nodes is None else self.matrix[unknowns_at(nodes, components // self.copies)]
@@ -61,6 +66,19 @@ def unknowns_at(nodes: np.ndarray, components: int) -> np.ndarray:
     return (nodes[:, None] * components + np.arange(components, dtype=nodes.dtype)).ravel()
 
 
+def _folded_line(element: Element) -> int:
+    """The nodes on a line, if the element is a tensor product that the kernel can fold."""
+    return element.order + 1 if element.family == "Q" else 0
+
+
+def _unfolding(element: Element) -> np.ndarray:
+    """The inverse of what the kernel does to the values at the nodes."""
+    if not (count := _folded_line(element)):
+        return np.eye(element.size)
+    line = (np.eye(count)[::-1] + np.diag(np.where(np.arange(count) < count / 2, 1, -1))) / 2
+    return reduce(np.kron, [line] * element.dim)
+
+
 @dataclass(frozen=True, eq=False)
 class UniformPart:
     """One local matrix on each of many whole cells, whose nodes are all free."""
@@ -71,40 +89,46 @@ class UniformPart:
     local: np.ndarray  # (row component, column component, row node, column node)
     copies: int
 
-    @property
+    @cached_property
     def source(self) -> Source:
         sizes = dict(zip(("rows", "columns", "row_nodes", "column_nodes"), self.local.shape, strict=True))
-        return plain_source("linalg/cells.c.j2", **sizes, copies=self.copies)
+        lines = {"row_line": _folded_line(self.test._element), "column_line": _folded_line(self.trial._element)}
+        return plain_source("linalg/cells.c.j2", **sizes, **lines, copies=self.copies)
 
     @cached_property
-    def dense(self) -> np.ndarray:
-        """The local matrix with the components of each node together."""
+    def _row_nodes(self) -> np.ndarray:
+        return self.test._nodes.of_cells[self.cells]
+
+    @cached_property
+    def _layout(self) -> tuple[dict[str, object], list[np.ndarray]]:
+        """What the kernel needs, and rounds of slabs such that no two slabs of a round share a row."""
         height, width, row_nodes, column_nodes = self.local.shape
-        return self.local.transpose(2, 0, 3, 1).reshape(row_nodes * height, column_nodes * width).copy()
-
-    @cached_property
-    def _layout(self) -> tuple[np.ndarray, np.ndarray, list[list[tuple[int, int]]]]:
-        """The cells' nodes, and rounds of slabs such that no two slabs of a round share a row."""
-        rows = self.test._nodes.of_cells[self.cells]
-        columns = rows if self.trial is self.test else self.trial._nodes.of_cells[self.cells]
+        folded = _unfolding(self.test._element) @ self.local @ _unfolding(self.trial._element)
+        folded = folded.transpose(2, 0, 3, 1).reshape(row_nodes * height, column_nodes * width)
+        matrix = scipy.sparse.csr_array(np.where(abs(folded) > 2e-15 * abs(folded).max(), folded, 0))
         layers = self.test.domain._mesh.positions[self.cells, 0]
-        size = max(1, 8 * _ENTRIES_PER_TASK // (self.local.size * self.copies))
-        firsts = np.unique(np.searchsorted(layers, layers[[first for first, _ in spans(len(layers), size)]])).tolist()
-        slabs = list(zip(firsts, [*firsts[1:], len(layers)], strict=True))
-        # On a periodic axis the last slab touches the first.
-        alone = [slabs.pop()] if self.test.domain.grid._wraps[0] and len(slabs) % 2 else []
-        return rows, columns, [slabs[::2], slabs[1::2], alone]
+        size = max(1, _ENTRIES_PER_TASK // (max(folded.shape) * self.copies))
+        firsts = np.unique(np.searchsorted(layers, layers[[first for first, _ in spans(len(layers), size)]]))
+        slabs = np.column_stack([firsts, [*firsts[1:], len(layers)]])
+        rounds = [slabs[::2], slabs[1::2]] if self.test.continuous else [slabs]
+        if self.test.continuous and self.test.domain.grid._wraps[0] and len(slabs) % 2:  # the last touches the first
+            rounds = [slabs[:-1:2], slabs[1::2], slabs[-1:]]
+        columns = self._row_nodes if self.trial is self.test else self.trial._nodes.of_cells[self.cells]
+        job = {"matrix": sparse_struct(matrix), "rows": self._row_nodes, "columns": columns, "slabs": np.vstack(rounds)}
+        ends = np.cumsum([0, *map(len, rounds)])
+        return job, [np.arange(first, last + 1) for first, last in pairwise(ends)]
 
-    def add_product(self, x: np.ndarray, y: np.ndarray, scale: float = 1.0) -> None:
-        (rows, columns, rounds), kernel = self._layout, load(self.source)
-        for slabs in rounds:
-            parallel_map(lambda slab: kernel.apply_cells(*slab, rows, columns, self.dense, scale, x, y), slabs)
+    def add_product(self, x: np.ndarray, out: np.ndarray, scale: float) -> None:
+        members, rounds = self._layout
+        job = Struct("agf_product_job", **members, scale=scale, x=x, out=out)
+        for ends in rounds:
+            run(self.source, "apply_cells", job, ends)
 
     def rows(self, nodes: np.ndarray | None, components: int) -> scipy.sparse.csr_array:
         return gather([Piece(self.cells, self.cells, self.local[None])], self.test._nodes, self.trial._nodes, nodes)
 
     def diagonal(self) -> np.ndarray:
-        nodes, entries = self._layout[0], np.einsum("ccii->ci", self.local)
+        nodes, entries = self._row_nodes, np.einsum("ccii->ci", self.local)
         sums = [np.bincount(nodes.ravel(), np.tile(row, len(nodes)), self.test._nodes.free) for row in entries]
         return np.column_stack(sums).ravel()
 
@@ -118,12 +142,22 @@ class Operator:
 
     @property
     def sources(self) -> list[Source]:
-        return [part.source if isinstance(part, UniformPart) else sparse_source(part.copies) for part in self.parts]
+        return [TEAM, *(p.source if isinstance(p, UniformPart) else sparse_source(p.copies) for p in self.parts)]
 
-    def add_product(self, x: np.ndarray, y: np.ndarray, scale: float = 1.0) -> None:
-        """y += scale · A x"""
+    def apply(self, x: np.ndarray, out: np.ndarray, scale: float = 1.0, base: np.ndarray | None = None) -> np.ndarray:
+        """out = base + scale · A x"""
         for part in self.parts:
-            part.add_product(x, y, scale)
+            if isinstance(part, SparsePart):
+                base = part.apply(x, out, scale, base)
+        if base is not out:
+            out[:] = 0 if base is None else base
+        for part in self.parts:
+            if isinstance(part, UniformPart):
+                part.add_product(x, out, scale)
+        return out
+
+    def __matmul__(self, x: np.ndarray) -> np.ndarray:
+        return self.apply(x, np.empty(self.test.dim))
 
     def rows(self, nodes: np.ndarray | None = None) -> scipy.sparse.csr_array:
         """One of the `copies` as a sparse matrix, or its rows at some nodes."""
@@ -134,8 +168,12 @@ class Operator:
             return scipy.sparse.csr_array((count * components, self.trial.dim))
         return sum(matrices[1:], matrices[0])
 
-    def diagonal(self) -> np.ndarray:
+    @cached_property
+    def _diagonal(self) -> np.ndarray:
         return sum((np.repeat(part.diagonal(), part.copies) for part in self.parts), np.zeros(self.test.dim))
+
+    def diagonal(self) -> np.ndarray:
+        return self._diagonal
 
     def matrix(self) -> scipy.sparse.csr_array:
         return repeat_components(self.rows(), self.copies)
@@ -151,12 +189,15 @@ class BlockOperator:
     def sources(self) -> list[Source]:
         return [source for row in self.blocks for block in row for source in block.sources]
 
-    def __matmul__(self, x: np.ndarray) -> np.ndarray:
-        y = np.zeros(self.test.dim)
+    def apply(self, x: np.ndarray, out: np.ndarray) -> np.ndarray:
         for rows, blocks in zip(self.test._slices, self.blocks, strict=True):
+            part, base = out[rows], None
             for columns, block in zip(self.trial._slices, blocks, strict=True):
-                block.add_product(x[columns], y[rows])
-        return y
+                base = block.apply(x[columns], part, 1.0, base)
+        return out
+
+    def __matmul__(self, x: np.ndarray) -> np.ndarray:
+        return self.apply(x, np.empty(self.test.dim))
 
     def matrix(self) -> scipy.sparse.csr_array:
         rows = [scipy.sparse.hstack([block.matrix() for block in row], format="csr") for row in self.blocks]

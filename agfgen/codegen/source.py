@@ -77,6 +77,7 @@ class Source:
         return self.shipped_text() or self.render()
 
 
+@cache
 def plain_source(template: str, **variables: int | bool) -> Source:
     """A template that needs only a few sizes."""
     name = "_".join([Path(template).name.split(".")[0], *(f"{key}{int(value)}" for key, value in variables.items())])

@@ -210,7 +210,7 @@ class Ball(Shape, kind="ball"):
         return {"center": self._center, "radius": self._radius, "name": self._names[0]}
 
     def _region(self, placement: Placement) -> Region:
-        return Side(Wall(ROUND, placement.then(np.eye(len(self._center)) / self._radius, self._center), *self._names))
+        return Side(Wall(ROUND, placement.then(np.eye(len(self._center)) / self._radius, self._center), self._names[0]))
 
 
 class Cylinder(Shape, kind="cylinder"):

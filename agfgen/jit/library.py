@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import Any
 
 import cffi
@@ -31,19 +32,27 @@ def pointer(array: np.ndarray, ctype: Any) -> Any:
     return ffi.from_buffer(ctype, array)
 
 
+@cache
+def _member_types(name: str) -> dict[str, Any]:
+    return {key: member.type for key, member in ffi.typeof(name).fields}
+
+
 class Struct:
     """A C struct that keeps alive the arrays it points to. A list fills an array of pointers."""
 
     def __init__(self, name: str, **members: Any) -> None:
         self.address = ffi.new(f"{name} *")
-        self._members = members
-        types = dict(ffi.typeof(name).fields)
+        self._name, self._members = name, members
+        self.set(**members)
+
+    def set(self, **members: Any) -> "Struct":
+        self._members.update(members)
+        types = _member_types(self._name)
         for key, value in members.items():
-            if isinstance(value, np.ndarray):
-                value = pointer(value, types[key].type)
-            elif isinstance(value, list):
-                value = [pointer(array, types[key].type.item) for array in value]
-            setattr(self.address, key, value)
+            if isinstance(value, list):
+                value = [pointer(array, types[key].item) for array in value]
+            setattr(self.address, key, _argument(value, types[key]))
+        return self
 
     def keep(self, owner: Any) -> None:
         """Also keeps alive what the struct knows only by address."""

@@ -43,7 +43,7 @@ def _extreme_eigenvalue(apply: Callable[[np.ndarray], np.ndarray], size: int) ->
     couplings, estimates = [0.0], [0.0]
     while len(diagonal) < min(size, 8) or (estimates[-1] > 1.005 * estimates[-2] and len(diagonal) < size):
         following = apply(current)
-        diagonal.append(float(vectors.dots([current], following)[0]))
+        diagonal.append(vectors.dot(current, following))
         estimates.append(float(abs(scipy.linalg.eigvalsh_tridiagonal(diagonal, couplings[1:])).max()))
         following -= diagonal[-1] * current + couplings[-1] * previous
         couplings.append(vectors.norm(following))

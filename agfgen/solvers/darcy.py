@@ -19,7 +19,6 @@ from agfgen.forms.terminals import Constant
 from agfgen.solvers import vectors
 from agfgen.solvers.coarse import AlgebraicLevels, Transfer
 from agfgen.solvers.multigrid import Multigrid, prolongation
-from agfgen.solvers.scaling import product
 from agfgen.spaces.function import Function
 from agfgen.spaces.space import FunctionSpace
 
@@ -40,7 +39,7 @@ def _is_narrow(cycle: Multigrid, viscosity: float) -> bool:
         np.bincount(nodes.ravel(), minlength=space._nodes.free) * np.prod(grid.spacing) / nodes.shape[1],
         space.components,
     )
-    work = vectors.dots([force], cycle(force))[0]
+    work = vectors.dot(force, cycle @ force)
     return np.pi**2 * viscosity * work <= _NARROW * force.sum() * (grid.upper - grid.lower).max() ** 2
 
 
@@ -48,8 +47,8 @@ def _mobility(cycle: Multigrid, cells: FunctionSpace) -> np.ndarray:
     """w, as a mean over each aggregate and over the directions."""
     velocity, q = Function(cycle.smoother.operator.test), TestFunction(cells)
     force = assemble(sum(TestFunction(velocity.space)) * dx)
-    velocity.values = cycle(force)
-    velocity.values += cycle(cycle.smoother.residual(force, velocity.values))
+    velocity.values = cycle @ force
+    velocity.values += cycle @ (force - cycle.smoother.operator @ velocity.values)
     aggregates = cells.domain._mesh.aggregates
     volumes = np.bincount(aggregates.roots, cells.domain._mesh.fractions)[np.flatnonzero(aggregates.is_root)]
     return assemble(sum(velocity) * q * dx) / (len(velocity) * volumes * np.prod(cells.domain.grid.spacing))
@@ -72,9 +71,9 @@ def darcy_solver(
     w.values = np.maximum(_mobility(cycle, cells), 1e-4 * grid.spacing.min() ** 2 / mu)
 
     # A constant pressure pushes only on open boundaries. There the pressure is held, half a cell away.
-    push = product(gradient, np.ones(pressures.dim))
+    push = gradient @ np.ones(pressures.dim)
     outward = np.sign(push) * (abs(push) > 1e-3 * abs(scale) ** 0.5 * np.prod(grid.spacing) / grid.spacing.max())
-    openings = abs(_root_means(pressures, product(divergence, outward))) * pressures._element.size / abs(scale) ** 0.5
+    openings = abs(_root_means(pressures, divergence @ outward)) * pressures._element.size / abs(scale) ** 0.5
     leak.values = (
         2 * openings / np.prod(grid.spacing) / grid.spacing.max() + 1e-2 / (grid.upper - grid.lower).max() ** 2
     )
@@ -87,9 +86,4 @@ def darcy_solver(
     )
     transfer = Transfer(prolongation(pressures, space, projected=True), 1)
 
-    def apply(b: np.ndarray) -> np.ndarray:
-        x = np.zeros(len(b))
-        transfer.up.add_product(levels.cycle(transfer.restrict(b)), x)
-        return x
-
-    return apply
+    return lambda b: transfer.up @ levels.cycle(transfer.down @ b)

@@ -81,10 +81,10 @@ class DirectSolver:
                 break
         return x, size / first if first else 0.0
 
-    def approximate(self, b: np.ndarray) -> np.ndarray:
+    def approximate(self, b: np.ndarray, x: np.ndarray) -> None:
         """With the factors of the last solve, unrefined."""
         assert self.inverse is not None
-        return self.inverse(b)
+        x[:] = self.inverse(b)
 
     def solve(self, b: np.ndarray) -> np.ndarray:
         while self.inverse or self.methods:

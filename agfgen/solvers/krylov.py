@@ -12,14 +12,15 @@ import scipy.linalg
 
 from agfgen.geometry.grid import physical_memory
 from agfgen.progress import announce
-from agfgen.solvers import vectors
 from agfgen.solvers.failures import SolverError
+from agfgen.solvers.vectors import Basis, dot, mix, norm
 
-_LONGEST_CYCLE = 150
+_LONGEST_CYCLE = 200
+_DEEPEST_CYCLE = 2e-6  # the most that one cycle can gain with a basis in single precision
 _PART_SLACK = 1e3  # each part must meet the tolerance on its own scale too, with this much slack
 _ROUNDING = 1e-14
 
-Apply = Callable[[np.ndarray], np.ndarray]
+Apply = Callable[[np.ndarray, np.ndarray], object]  # fills the second vector; a preconditioner may spoil the first
 
 
 @dataclass(frozen=True)
@@ -30,74 +31,89 @@ class Stopping:
     plain_excess: Callable[[np.ndarray], float]  # how far a residual is above what the final check accepts
 
 
-def _cycle(apply: Apply, residual: np.ndarray, target: float, length: int, x: np.ndarray) -> tuple[int, bool]:
-    """Improves x. Returns the count of steps, and whether they reached the target."""
-    size = vectors.norm(residual)
-    basis, triangle, right = [residual / size], np.zeros((length + 1, length)), np.zeros(length + 1)
-    rotations: list[np.ndarray] = []
-    right[0] = size
-    for step in range(length):
-        # The operator is near the identity. Taking that off first avoids most of the cancellation.
-        following, column = apply(basis[step]), triangle[:, step]
-        following -= basis[step]
-        column[step] = 1
-        for _ in range(2):
-            products = vectors.dots([*basis, following], following)
-            vectors.add_combination(basis, -products[:-1], following)
-            column[: step + 1] += products[:-1]
-            column[step + 1] = size = vectors.norm(following)
-            if size**2 > 0.01 * products[-1]:
+class _Gmres:
+    """Works on the unknowns times their weights."""
+
+    def __init__(self, multiply: Apply, precondition: Apply, weights: np.ndarray) -> None:
+        self.multiply, self.precondition, self.weights, self.inverse_weights = (
+            multiply,
+            precondition,
+            weights,
+            1 / weights,
+        )
+        self.basis, self.iterations = Basis(len(weights)), 0
+        self.plain, self.image = np.empty(len(weights)), np.empty(len(weights))
+
+    def apply_operator(self, x: np.ndarray) -> np.ndarray:
+        self.multiply(mix(self.plain, 1, x, weights=self.inverse_weights), self.image)
+        return self.image
+
+    def error_of(self, residual: np.ndarray, out: np.ndarray, less: np.ndarray | None = None) -> None:
+        self.precondition(residual, self.plain)
+        mix(out, 1, self.plain, -1, less, self.weights)
+
+    def cycle(self, error: np.ndarray, target: float, length: int, x: np.ndarray) -> bool:
+        """Improves x, using up `error`. Returns whether it reached the target."""
+        basis, triangle, right = self.basis, np.zeros((length + 1, length)), np.zeros(length + 1)
+        rotations: list[tuple[float, float]] = []
+        basis.count, right[0] = 0, (size := norm(error))
+        for step in range(length):
+            basis.append(error, 1 / size)
+            # The operator is near the identity. Taking that off first avoids most of the cancellation.
+            self.error_of(self.apply_operator(error), error, less=error)
+            column = triangle[:, step]
+            column[step] = 1
+            for _ in range(2):
+                products = basis.project(error)
+                basis.add_combination(-products, error)
+                column[: step + 1] += products
+                if (size := math.sqrt(dot(error, error))) > 0.1 * math.hypot(*products):
+                    break
+            for i, (cos, sin) in enumerate(rotations):
+                column[i : i + 2] = cos * column[i] + sin * column[i + 1], cos * column[i + 1] - sin * column[i]
+            if not 0 < (radius := math.hypot(column[step], size)) < math.inf:
+                raise SolverError("The iteration broke down, so the system is probably singular.")
+            rotations.append((column[step] / radius, size / radius))
+            right[step : step + 2] = column[step] / radius * right[step], -size / radius * right[step]
+            column[step] = radius
+            self.iterations += 1
+            announce(f"solving: iteration {self.iterations}")
+            if abs(right[step + 1]) <= target:
                 break
-        for i, rotation in enumerate(rotations):
-            column[i : i + 2] = rotation @ column[i : i + 2]
-        if not 0 < (radius := math.hypot(column[step], size)) < math.inf:
-            raise SolverError("The iteration broke down, so the system is probably singular.")
-        rotations.append(np.array([[column[step], size], [-size, column[step]]]) / radius)
-        column[step], right[step : step + 2] = radius, rotations[-1] @ right[step : step + 2]
-        announce(f"solving: iteration {step + 1}, {abs(right[step + 1]) / max(target, 1e-300):.0e} times the tolerance")
-        if abs(right[step + 1]) <= target or size == 0:
-            break
-        following /= size
-        basis.append(following)
-    steps = len(rotations)
-    vectors.add_combination(basis[:steps], scipy.linalg.solve_triangular(triangle[:steps, :steps], right[:steps]), x)
-    return steps, abs(right[steps]) <= target
+        steps = len(rotations)
+        basis.add_combination(scipy.linalg.solve_triangular(triangle[:steps, :steps], right[:steps]), x)
+        return abs(right[steps]) <= target
 
 
 def gmres(
-    multiply: Apply, precondition: Apply, b: np.ndarray, parts: list[slice], scale: np.ndarray, stopping: Stopping
+    multiply: Apply, precondition: Apply, b: np.ndarray, parts: list[slice], weights: np.ndarray, stopping: Stopping
 ) -> tuple[np.ndarray, int]:
-    """The solution and the count of iterations. Norms weigh each unknown by its `scale`."""
-    longest = int(np.clip(0.35 * physical_memory() / b.nbytes, 10, _LONGEST_CYCLE))
-
-    def weighted(residual: np.ndarray) -> np.ndarray:
-        error = precondition(residual)
-        error *= scale
-        return error
-
-    x, error, iterations = np.zeros(len(b)), weighted(b), 0
-    size = vectors.norm(error)
-    target = stopping.tolerance * size / 2
-    while size > 0 or math.isnan(size):
-        length = min(longest, stopping.max_iterations - iterations)
-        steps, reached = _cycle(lambda v: weighted(multiply(v / scale)), error, target, length, x)
-        iterations += steps
-        residual = b - multiply(x / scale)
-        shortfall, error, previous = stopping.plain_excess(residual), weighted(residual), size
-        size, total = vectors.norm(error), vectors.norm(x)
-        shortfall = max(shortfall, size / (stopping.tolerance * total) if total else math.inf)
+    """The solution and the count of iterations. Norms weigh each unknown by its weight."""
+    solver, x, error = _Gmres(multiply, precondition, weights), np.zeros(len(b)), np.empty(len(b))
+    longest = int(np.clip(0.5 * physical_memory() / b.nbytes, 10, _LONGEST_CYCLE))
+    solver.error_of(mix(solver.image, 1, b), error)
+    size = norm(error)
+    shortfall = 1 / stopping.tolerance if size else 0
+    while not shortfall <= 1:
+        # Cycles of equal depth, since the cost of one grows with the square of its length.
+        gain = min(1.3 * shortfall, 1e30)
+        target = size / gain ** (1 / math.ceil(math.log(gain) / -math.log(_DEEPEST_CYCLE)))
+        reached = solver.cycle(error, target, min(longest, stopping.max_iterations - solver.iterations), x)
+        residual = mix(solver.image, -1, solver.apply_operator(x), 1, b)
+        shortfall, previous = stopping.plain_excess(residual), size
+        solver.error_of(residual, error)
+        size, total = norm(error), norm(x)
+        shortfall = max(size / (stopping.tolerance * total) if total else math.inf, shortfall)
         for part in parts:
-            allowed = max(_PART_SLACK * stopping.tolerance * vectors.norm(x[part]), _ROUNDING * total, 1e-300)
-            shortfall = max(shortfall, vectors.norm(error[part]) / allowed)
-        stalled = size > (max(previous / 4, 4 * target) if reached else 0.9 * previous)
-        if shortfall <= 1:
-            break
-        if stalled or iterations >= stopping.max_iterations:
+            allowed = max(_PART_SLACK * stopping.tolerance * norm(x[part]), _ROUNDING * total, 1e-300)
+            shortfall = max(shortfall, norm(error[part]) / allowed)
+        stalled = not size <= (max(previous / 4, 1.2 * target) if reached else 0.9 * previous)
+        if not shortfall <= 1 and (stalled or solver.iterations >= stopping.max_iterations):
             if size <= (stopping.acceptable if stalled else stopping.tolerance) * total:
                 break
             raise SolverError(
-                f"GMRES did not converge: after {iterations} iterations the error is about "
+                f"GMRES did not converge: after {solver.iterations} iterations the error is about "
                 f"{size / max(total, 1e-300):.1e} of the solution, and the tolerance is {stopping.tolerance:.1e}."
             )
-        target = size / shortfall / 2
-    return x / scale, iterations
+        shortfall = shortfall if shortfall <= 1 else max(shortfall, 2)
+    return mix(x, 1, x, weights=solver.inverse_weights), solver.iterations

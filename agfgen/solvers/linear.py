@@ -1,6 +1,5 @@
 """Chooses a solver for an assembled system, falls back to a sturdier one, and checks the result."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +14,7 @@ from agfgen.solvers import vectors
 from agfgen.solvers.direct import DirectSolver, direct_methods
 from agfgen.solvers.external import has_pardiso
 from agfgen.solvers.failures import NotPositiveError, SolverError
-from agfgen.solvers.krylov import Stopping, gmres
+from agfgen.solvers.krylov import Apply, Stopping, gmres
 from agfgen.solvers.nullspace import NullSpace
 from agfgen.solvers.patches import patches_source
 from agfgen.solvers.preconditioners import elliptic, find_saddle, saddle_point
@@ -31,8 +30,6 @@ _PATIENCE = 250  # iterations, if there is a sturdier method to turn to
 _JOINT_LIMIT = 20_000  # cut cells in 3D, past which a joint solve near the walls is too costly
 _STALLED = 1e-8  # the error that is accepted if rounding stops the iteration short of the default tolerance
 _PLAIN_RESIDUAL = 1e-5  # guards against a preconditioner that hides part of the error
-
-Apply = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -134,19 +131,21 @@ class LinearSystem:
         return _Method(preconditioner.apply, weights, None, _PATIENCE if self._untried else _MAX_ITERATIONS)
 
     def size_of(self, residual: np.ndarray) -> float:
-        return vectors.norm(self.scale * self.null.balance(residual.copy()))
+        balanced = self.null.balance(residual.copy()) if self.null.fields else residual
+        return vectors.norm(vectors.mix(np.empty(len(residual)), 1, balanced, weights=self.scale))
 
     def _run(self, method: _Method, b: np.ndarray, size: float) -> tuple[np.ndarray, int]:
         if method.direct:
             return method.direct.solve(b), 0
 
-        def precondition(residual: np.ndarray) -> np.ndarray:
-            return self.null.centre(method.apply(self.null.balance(residual)))
+        def precondition(residual: np.ndarray, out: np.ndarray) -> None:
+            method.apply(self.null.balance(residual), out)
+            self.null.centre(out)
 
         most = self.options.max_iterations or _MAX_ITERATIONS
         most = most if method.patience == _MAX_ITERATIONS else min(most, method.patience)
         stopping = Stopping(self.tolerance, self.acceptable, most, lambda r: self.size_of(r) / size / self.plain_limit)
-        x, iterations = gmres(self.operator.__matmul__, precondition, b, self.space._slices, method.weights, stopping)
+        x, iterations = gmres(self.operator.apply, precondition, b, self.space._slices, method.weights, stopping)
         method.first_iterations = method.first_iterations or iterations
         return x, iterations
 

@@ -10,6 +10,7 @@ from agfgen.solvers.coarse import AlgebraicLevels, Transfer
 from agfgen.solvers.smoother import Smoother
 from agfgen.spaces.function import node_places
 from agfgen.spaces.space import FunctionSpace
+from agfgen.threads import side_by_side
 
 
 def _local_prolongation(fine: FunctionSpace, coarse: FunctionSpace) -> np.ndarray:
@@ -65,17 +66,27 @@ def _low_energy_modes(space: FunctionSpace, block: int) -> np.ndarray:
     return modes.reshape(-1, modes.shape[2])
 
 
+def _coarse_levels(operator: Operator) -> tuple[Transfer, AlgebraicLevels]:
+    space = operator.test
+    coarse = FunctionSpace(space.domain, "Q", 1, space.shape, space.extension and "standard")
+    transfer = Transfer(prolongation(space, coarse), space.components)
+    matrix = Operator(coarse, coarse, [_galerkin(part, coarse, transfer) for part in operator.parts]).rows()
+    block = space.components // operator.copies
+    return transfer, AlgebraicLevels(matrix, _low_energy_modes(coarse, block), block, operator.copies)
+
+
 class Multigrid:
     def __init__(self, operator: Operator, joint: bool) -> None:
-        space = operator.test
-        self.smoother = Smoother(operator, max(1, 2 * space.order - 3), max(3, space.order**2), joint)
-        coarse = FunctionSpace(space.domain, "Q", 1, space.shape, space.extension and "standard")
-        self.transfer = Transfer(prolongation(space, coarse), space.components)
-        matrix = Operator(coarse, coarse, [_galerkin(part, coarse, self.transfer) for part in operator.parts]).rows()
-        block = space.components // operator.copies
-        self.levels = AlgebraicLevels(matrix, _low_energy_modes(coarse, block), block, operator.copies)
+        order = operator.test.order
+        self.smoother, (self.transfer, self.levels) = side_by_side(
+            lambda: Smoother(operator, max(1, 2 * order - 3), max(3, order**2), joint), lambda: _coarse_levels(operator)
+        )
 
-    def __call__(self, b: np.ndarray) -> np.ndarray:
-        x = self.smoother.before(b)
-        self.transfer.up.add_product(self.levels.cycle(self.transfer.restrict(self.smoother.residual(b, x))), x)
-        return self.smoother.after(b, x)
+    def __call__(self, b: np.ndarray, x: np.ndarray) -> np.ndarray:
+        self.smoother.before(b, x)
+        self.transfer.up.apply(self.levels.cycle(self.transfer.down @ self.smoother.residual(b, x)), x, 1.0, x)
+        self.smoother.after(b, x)
+        return x
+
+    def __matmul__(self, b: np.ndarray) -> np.ndarray:
+        return self(b, np.empty(len(b)))

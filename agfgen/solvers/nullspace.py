@@ -10,7 +10,7 @@ from agfgen.errors import AgfgenError, warn
 from agfgen.forms.arguments import TestFunction
 from agfgen.forms.data import entries
 from agfgen.forms.form import dx
-from agfgen.solvers.scaling import noise, product
+from agfgen.solvers.scaling import noise
 from agfgen.spaces.space import FunctionSpace
 
 # A constant leaves only rounding in its own equations, but the error of the cut rules in the others.
@@ -46,13 +46,13 @@ def _floating_regions(operator: BlockOperator, part: int, component: int, diagon
     floating = np.ones(mesh.regions.max() + 1, bool)
     for i in sorted(range(len(operator.blocks)), key=lambda i: i != part):
         block = operator.blocks[i][part]
-        image = product(block, constant)
+        image = block @ constant
         if i == part:
             bulk = np.repeat(~mesh.aggregates.holds_cut[space._nodes.home_cells], space.components)
             bulk[np.repeat(np.diff(space._nodes.dependents.indptr) > 0, space.components)] = False
             limit = np.where(bulk & space.continuous, _BULK_TOLERANCE, _OWN_TOLERANCE) * abs(diagonal)
         else:
-            typical = abs(product(block, constant * noise(space.dim)))
+            typical = abs(block @ (constant * noise(space.dim)))
             sample = typical[:: 1 + len(typical) // 10_007]
             sample = sample[sample > 1e-10 * typical.max()]
             limit = _COUPLED_TOLERANCE * np.maximum(typical, np.median(sample) if len(sample) else typical.max())

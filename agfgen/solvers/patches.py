@@ -9,9 +9,9 @@ import scipy.sparse.linalg
 from agfgen.assembly.gather import sparse_struct
 from agfgen.assembly.operators import Operator, SparsePart, unknowns_at
 from agfgen.codegen.source import Source, plain_source
-from agfgen.jit.library import Struct, load
+from agfgen.jit.library import Struct
+from agfgen.jit.team import balanced_ends, run
 from agfgen.solvers.failures import NotPositiveError
-from agfgen.threads import parallel_map, spans
 
 _PATCH_CELLS = {2: 16, 3: 4}  # along each side
 
@@ -50,7 +50,7 @@ class JointSolve:
 
     def relax(self, b: np.ndarray, x: np.ndarray) -> None:
         residual = b.reshape(-1, self.copies)[self.unknowns]
-        self.rows.add_product(x, residual, -1.0)
+        self.rows.apply(x, residual, -1.0, residual)
         x.reshape(-1, self.copies)[self.unknowns] += self.factors.solve(residual)
 
 
@@ -61,7 +61,7 @@ class Patches:
     """
 
     def __init__(self, boundary: Boundary, staggered: bool) -> None:
-        self.copies, self.kernel = boundary.copies, load(patches_source(boundary.copies))
+        self.source = patches_source(boundary.copies)
         side = _PATCH_CELLS[boundary.grid.dim]
         boxes = (boundary.positions + staggered * side // 2) // side
         last = boxes.max(axis=0)
@@ -72,34 +72,31 @@ class Patches:
         count = len(boundary.unknowns) // boundary.components
         patch, nodes = np.divmod(np.unique(patch_of[:, None] * count + boundary.members), count)
         sizes = np.bincount(patch) * boundary.components
-        self.starts, factor_starts = (np.append(0, np.cumsum(n)) for n in (sizes, sizes * (sizes + 1) // 2))
-        members = unknowns_at(nodes.astype(np.int32), boundary.components)
-        self.unknowns, matrix = boundary.unknowns[members], sparse_struct(boundary.matrix)
+        starts, factor_starts = (np.append(0, np.cumsum(n)) for n in (sizes, sizes * (sizes + 1) // 2))
         self.struct = Struct(
             "agf_patches",
-            starts=self.starts,
+            starts=starts,
             factor_starts=factor_starts,
-            members=members,
+            members=unknowns_at(nodes.astype(np.int32), boundary.components),
             unknowns=boundary.unknowns,
-            matrix=matrix.address,
+            matrix=sparse_struct(boundary.matrix),
             factors=np.empty(factor_starts[-1], np.float32),
+            corrections=np.empty(starts[-1] * boundary.copies),
         )
-        self.struct.keep(matrix)
-        ends = np.flatnonzero(np.diff(colours[firsts], prepend=-1, append=-1)).tolist()
-        self.colours = [self._tasks(factor_starts, first, last) for first, last in pairwise(ends)]
-        tasks = [task for colour in self.colours for task in colour]
-        if any(parallel_map(lambda task: self.kernel.factor_patches(*task, self.struct), tasks)):
+        ends = np.flatnonzero(np.diff(colours[firsts], prepend=-1, append=-1))
+        self.colours = [
+            first + balanced_ends(factor_starts[first : last + 1], 10_000) for first, last in pairwise(ends)
+        ]
+        if run(
+            self.source,
+            "factor_patches",
+            self.struct,
+            balanced_ends(factor_starts, max(10**5, factor_starts[-1] // 64)),
+        ):
             raise NotPositiveError
 
-    @staticmethod
-    def _tasks(work: np.ndarray, first: int, last: int) -> list[tuple[int, int]]:
-        marks = [work[first] + start for start, _ in spans(int(work[last] - work[first]), 100_000)]
-        ends = np.unique([*np.searchsorted(work, marks), last]).tolist()
-        return list(pairwise(ends))
-
     def relax(self, b: np.ndarray, x: np.ndarray) -> None:
-        corrections, nodal = np.empty((len(self.unknowns), self.copies)), x.reshape(-1, self.copies)
-        for tasks in self.colours:
-            parallel_map(lambda task: self.kernel.solve_patches(*task, self.struct, b, x, corrections), tasks)
-            done = slice(self.starts[tasks[0][0]], self.starts[tasks[-1][1]])
-            nodal[self.unknowns[done]] += corrections[done]
+        self.struct.set(b=b, x=x)
+        for ends in self.colours:
+            run(self.source, "solve_patches", self.struct, ends)
+            run(self.source, "add_corrections", self.struct, ends)

@@ -1,6 +1,5 @@
 """Recognises elliptic and Stokes-like forms, and builds their preconditioners."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,13 +14,14 @@ from agfgen.forms.form import Form, dx
 from agfgen.forms.terminals import Field, terminals_in
 from agfgen.solvers.darcy import darcy_solver
 from agfgen.solvers.failures import NotPositiveError
+from agfgen.solvers.krylov import Apply
 from agfgen.solvers.multigrid import Multigrid
-from agfgen.solvers.scaling import noise, product
+from agfgen.solvers.scaling import noise
 from agfgen.solvers.smoother import Smoother
+from agfgen.solvers.vectors import mix
+from agfgen.threads import side_by_side
 
 _DAMPING = 0.7  # the multigrid falls a little short of the velocity, and the pressure does best to match that
-
-Apply = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -73,24 +73,15 @@ def _typical(diagonal: np.ndarray) -> float:
 def _mass_inverse(matrix: scipy.sparse.csr_array, space: Any, joint: bool) -> Apply:
     """Of a positive matrix that is close to a mass matrix."""
     if space.continuous:
-        smoother = Smoother(Operator(space, space, [SparsePart(matrix)]), 3, 3**space.domain.dim, joint)
-        return lambda b: smoother.after(b, smoother.before(b))
+        return Smoother(Operator(space, space, [SparsePart(matrix)]), 3, 3**space.domain.dim, joint)
     size, entries = space._element.size, matrix.tocoo()
     own = entries.row // size == entries.col // size
     blocks = np.zeros((space.dim, size))
     blocks[entries.row[own], entries.col[own] % size] = entries.data[own]
     blocks[np.arange(space.dim), np.arange(space.dim) % size] *= 1 + 1e-13
     ends = np.arange(space.dim // size + 1)
-    inverse = SparsePart(
-        scipy.sparse.bsr_array((np.linalg.inv(blocks.reshape(-1, size, size)), ends[:-1], ends)).tocsr()
-    )
-
-    def apply(b: np.ndarray) -> np.ndarray:
-        x = np.zeros(len(b))
-        inverse.add_product(b, x)
-        return x
-
-    return apply
+    inverse = scipy.sparse.bsr_array((np.linalg.inv(blocks.reshape(-1, size, size)), ends[:-1], ends))
+    return SparsePart(inverse.tocsr()).apply
 
 
 def elliptic(operator: BlockOperator, joint: bool) -> Preconditioner:
@@ -100,25 +91,32 @@ def elliptic(operator: BlockOperator, joint: bool) -> Preconditioner:
     return Preconditioner(_triangular(operator, dict(reversed(list(enumerate(cycles))))), weights)
 
 
+def _schur(operator: BlockOperator, saddle: Saddle, joint: bool) -> tuple[float, Apply]:
+    """Its sign, as the continuity equation may be written with either, and the inverse of its magnitude."""
+    block, weight = operator.blocks[saddle.pressure][saddle.pressure], saddle.coupling / saddle.viscosity
+    schur = assemble(weight * TrialFunction(block.test) * TestFunction(block.test) * dx) - block.matrix()
+    sign = np.sign((diagonal := schur.diagonal())[0])
+    if not np.all(sign * diagonal > 0):
+        raise NotPositiveError
+    return sign, _mass_inverse(sign * schur, block.test, joint)
+
+
 def saddle_point(operator: BlockOperator, saddle: Saddle, joint: bool) -> Preconditioner:
     """Block triangular, with multigrid for the velocity and the stabilised mass matrix as Schur complement."""
     u, p = saddle.velocity, saddle.pressure
     space = operator.test.parts[p]
-    weight = saddle.coupling / saddle.viscosity
-    schur = assemble(weight * TrialFunction(space) * TestFunction(space) * dx) - operator.blocks[p][p].matrix()
-    sign = np.sign(schur.diagonal()[0])  # the continuity equation may be written with either
-    if not np.all(sign * schur.diagonal() > 0):
-        raise NotPositiveError
-    inverse = _mass_inverse(sign * schur, space, joint)
-    cycle = Multigrid(operator.blocks[u][u], joint)
+    cycle, (sign, inverse) = side_by_side(
+        lambda: Multigrid(operator.blocks[u][u], joint), lambda: _schur(operator, saddle, joint)
+    )
     darcy = darcy_solver(cycle, operator.blocks[u][p], operator.blocks[p][u], saddle.viscosity, saddle.coupling)
 
-    def inverse_schur(b: np.ndarray) -> np.ndarray:
-        return -sign * _DAMPING * (inverse(b) + darcy(b) if darcy else inverse(b))
+    def inverse_schur(b: np.ndarray, x: np.ndarray) -> None:
+        inverse(b, x)
+        mix(x, -sign * _DAMPING, x, -sign * _DAMPING, darcy(b) if darcy else None)
 
     solvers = {p: inverse_schur, u: cycle}
     # The two equations may be scaled apart, so the pressure is weighed by the force that it exerts.
-    force = product(operator.blocks[u][p], noise(space.dim))
+    force = operator.blocks[u][p] @ noise(space.dim)
     stiffness = _typical(operator.blocks[u][u].diagonal())
     weights = {u: stiffness, p: 5 * _typical(force) ** 2 / stiffness}
     return Preconditioner(_triangular(operator, solvers), [weights[0], weights[1]])
@@ -128,15 +126,12 @@ def _triangular(operator: BlockOperator, solvers: dict[int, Any]) -> Apply:
     """Solves for the parts in the order given, each with what the earlier ones leave."""
     slices = operator.test._slices
 
-    def apply(b: np.ndarray) -> np.ndarray:
-        x = np.empty(len(b))
-        done: list[int] = []
-        for i, solver in solvers.items():
-            rest = b[slices[i]].copy() if done else b[slices[i]]
-            for j in done:
-                operator.blocks[i][j].add_product(x[slices[j]], rest, -1.0)
-            x[slices[i]] = solver(rest)
-            done.append(i)
-        return x
+    def apply(b: np.ndarray, x: np.ndarray) -> None:
+        """Uses up b."""
+        for place, (i, solver) in enumerate(solvers.items()):
+            rest = b[slices[i]]
+            for j in list(solvers)[:place]:
+                operator.blocks[i][j].apply(x[slices[j]], rest, -1.0, rest)
+            solver(rest, x[slices[i]])
 
     return apply

@@ -2,14 +2,8 @@
 
 import numpy as np
 
-from agfgen.assembly.operators import BlockOperator, Operator
+from agfgen.assembly.operators import BlockOperator
 from agfgen.solvers import vectors
-
-
-def product(operator: Operator, x: np.ndarray) -> np.ndarray:
-    y = np.zeros(operator.test.dim)
-    operator.add_product(x, y)
-    return y
 
 
 def noise(size: int, seed: int = 0) -> np.ndarray:
@@ -28,7 +22,7 @@ def equation_scales(operator: BlockOperator, diagonal: np.ndarray) -> np.ndarray
         own = squares[slices[i]]
         for seed, j in enumerate(order[:place] * 3):
             other = squares[slices[j]]
-            own += product(operator.blocks[i][j], noise(len(other), seed) / np.sqrt(other)) ** 2 / 3
+            own += (operator.blocks[i][j] @ (noise(len(other), seed) / np.sqrt(other))) ** 2 / 3
         if not own.all():
             own[own == 0] = np.median(own[own > 0]) if own.any() else 1.0
     return 1 / np.sqrt(squares)
@@ -38,9 +32,9 @@ def is_symmetric(operator: BlockOperator) -> bool:
     """Whether the blocks on the diagonal are, nearly enough for the multigrid. Convection shows on smooth vectors."""
     for i, row in enumerate(operator.blocks):
         space = row[i].test
-        positions = space.domain._mesh.positions[space._nodes.home_cells] / space.domain.grid.cells
-        x, y = (np.repeat(wave(2 * np.pi * positions).sum(axis=1), space.components) for wave in (np.sin, np.cos))
-        (xx, yx), (xy, yy) = (vectors.dots([x, y], product(row[i], z)) for z in (x, y))
+        angles, cells = 2 * np.pi * space.domain._mesh.positions / space.domain.grid.cells, space._nodes.home_cells
+        x, y = (np.repeat(wave(angles).sum(axis=1)[cells], space.components) for wave in (np.sin, np.cos))
+        (xx, yx), (xy, yy) = ((vectors.dot(x, image), vectors.dot(y, image)) for image in (row[i] @ x, row[i] @ y))
         if abs(xy - yx) > 1e-6 * abs(xx + yy):
             return False
     return True

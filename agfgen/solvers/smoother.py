@@ -3,9 +3,12 @@
 import numpy as np
 
 from agfgen.assembly.operators import Operator, unknowns_at
-from agfgen.solvers import vectors
 from agfgen.solvers.failures import NotPositiveError
 from agfgen.solvers.patches import Boundary, JointSolve, Patches
+from agfgen.solvers.scaling import noise
+from agfgen.solvers.vectors import dot, mix, norm
+
+_LANCZOS_STEPS = 8
 
 
 class Smoother:
@@ -17,7 +20,8 @@ class Smoother:
         if not np.all(diagonal > 0):
             raise NotPositiveError
         boundary = Boundary(operator)
-        self.scale, self._step = 1 / diagonal, np.empty(len(diagonal))
+        self.scale, self._residual = 1 / diagonal, np.empty(len(diagonal))
+        self._step = np.empty(len(diagonal) * (degree > 1))
         self.scale[unknowns_at(boundary.unknowns, operator.copies)] = 0
         self.near_walls: list[JointSolve | Patches] = []
         if len(boundary.unknowns):
@@ -27,47 +31,44 @@ class Smoother:
 
     def _largest_eigenvalue(self) -> float:
         """Of the scaled operator, by Lanczos steps, which also find a lone one that sits at a wall."""
-        root = np.sqrt(self.scale)
-        current, previous = np.random.default_rng(0).random(len(root)) - 0.5, np.zeros(len(root))
-        current /= vectors.norm(current)
-        steps, coupling = 10, 0.0
-        matrix = np.zeros((steps + 1, steps + 1))
-        for i in range(steps):
-            following = np.zeros(len(root))
-            self.operator.add_product(root * current, following)
-            following *= root
-            matrix[i, i] = vectors.dots([current], following)[0]
-            vectors.add_combination([current, previous], -np.array([matrix[i, i], coupling]), following)
-            coupling = matrix[i + 1, i] = vectors.norm(following)
+        root, image = np.sqrt(self.scale), np.empty(len(self.scale))
+        current, other = noise(len(root)), np.zeros(len(root))
+        matrix, coupling = np.zeros((_LANCZOS_STEPS + 1,) * 2), norm(current)
+        for i in range(_LANCZOS_STEPS):
+            mix(current, 1 / coupling, current)
+            self.operator.apply(mix(self._residual, 1, current, weights=root), image)
+            matrix[i, i] = dot(current, mix(other, 1, image, -coupling, other, root))
+            coupling = matrix[i + 1, i] = norm(mix(other, -matrix[i, i], current, 1, other))
             if coupling < 1e-10:
                 break
-            following /= coupling
-            previous, current = current, following
+            current, other = other, current
         return max(float(np.linalg.eigvalsh(matrix[:-1, :-1])[-1]), 1.0)
 
     def residual(self, b: np.ndarray, x: np.ndarray) -> np.ndarray:
-        residual = b.copy()
-        self.operator.add_product(x, residual, -1.0)
-        return residual
+        """Valid until the smoother is next used."""
+        return self.operator.apply(x, self._residual, -1.0, b)
 
     def _chebyshev(self, b: np.ndarray, x: np.ndarray, from_zero: bool) -> None:
-        ratio = self.radius / self.centre
-        vectors.chebyshev_step(0, 1 / self.centre, self.scale, b if from_zero else self.residual(b, x), self._step, x)
+        residual, ratio = b if from_zero else self.residual(b, x), self.radius / self.centre
+        if self.degree > 1:
+            mix(self._step, 1 / self.centre, residual, weights=self.scale)
+        mix(x, 1 / self.centre, residual, 1, None if from_zero else x, self.scale)
         for _ in range(self.degree - 1):
             last, ratio = ratio, 1 / (2 * self.centre / self.radius - ratio)
-            vectors.chebyshev_step(
-                ratio * last, 2 * ratio / self.radius, self.scale, self.residual(b, x), self._step, x
-            )
+            mix(self._step, 2 * ratio / self.radius, self.residual(b, x), ratio * last, self._step, self.scale)
+            mix(x, 1, self._step, 1, x)
 
-    def before(self, b: np.ndarray) -> np.ndarray:
-        x = np.zeros(len(b))
+    def before(self, b: np.ndarray, x: np.ndarray) -> None:
+        """Fills x."""
         self._chebyshev(b, x, from_zero=True)
         for solver in self.near_walls[:1]:
             solver.relax(b, x)
-        return x
 
-    def after(self, b: np.ndarray, x: np.ndarray) -> np.ndarray:
+    def after(self, b: np.ndarray, x: np.ndarray) -> None:
         for solver in self.near_walls[-1:]:
             solver.relax(b, x)
         self._chebyshev(b, x, from_zero=False)
-        return x
+
+    def __call__(self, b: np.ndarray, x: np.ndarray) -> None:
+        self.before(b, x)
+        self.after(b, x)

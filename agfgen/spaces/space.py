@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -40,7 +41,7 @@ class Space:
             raise AgfgenError("A mixed space is a product of function spaces on one and the same Domain.")
         return MixedSpace(self.parts + other.parts)
 
-    @property
+    @cached_property
     def _slices(self) -> list[slice]:
         """Where each part's unknowns are."""
         ends = np.cumsum([0, *(part.dim for part in self.parts)]).tolist()

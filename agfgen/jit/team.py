@@ -1,0 +1,20 @@
+"""Runs a kernel's tasks on the team of C threads, which answers in microseconds."""
+
+import numpy as np
+
+from agfgen.codegen.source import Source, plain_source
+from agfgen.jit.library import Struct, load
+from agfgen.threads import thread_count
+
+TEAM = plain_source("linalg/team.c.j2")
+
+
+def run(source: Source, kernel: str, job: Struct, ends: np.ndarray) -> int:
+    """Task i covers the range from ends[i] to ends[i + 1]. Returns what a task that failed returned, or 0."""
+    return load(TEAM).run(thread_count(), load(source).address(kernel), job, len(ends) - 1, ends)
+
+
+def balanced_ends(work: np.ndarray, size: int) -> np.ndarray:
+    """The ends of tasks of about `size`, from the running total of work before each item and after the last."""
+    marks = np.arange(work[0], work[-1], size)
+    return np.unique(np.concatenate([[0], np.searchsorted(work, marks), [len(work) - 1]])).astype(np.int64)
