@@ -29,6 +29,10 @@ class Terms:
     fields: tuple[int, ...]  # nodes that vary
 
 
+_REMEMBERED = 200
+_recent: dict[object, Terms] = {}
+
+
 def roles(test: Derivative | None, trial: Derivative | None) -> str:
     """Which arguments a term holds, in words."""
     if test and trial:
@@ -94,7 +98,16 @@ class _Splitter:
 
 
 def split(integrand: Integrand) -> Terms:
-    """The terms of each of the integrand's expressions in turn."""
+    """The terms of each of the integrand's expressions in turn. A loop asks for the same ones again and again."""
+    key = tuple(integrand.graph.nodes), integrand.roots
+    if (terms := _recent.get(key)) is None:
+        if len(_recent) >= _REMEMBERED:
+            _recent.clear()
+        terms = _recent[key] = _split(integrand)
+    return terms
+
+
+def _split(integrand: Integrand) -> Terms:
     splitter = _Splitter(integrand)
     graph = splitter.graph
     factors: dict[int, int] = {}

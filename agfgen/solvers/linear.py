@@ -110,7 +110,9 @@ class LinearSystem:
             plan = ["patches", *plan * (len(self.space.domain._mesh.near_wall) < _JOINT_LIMIT)]
         if solver == "iterative" or size > (_PARDISO_LIMIT if has_pardiso() else _DIRECT_LIMIT)[dim]:
             return plan
-        if size <= _SMALL[dim] or not self.aggregated or (dim == 2 and not is_symmetric(self.operator)):
+        # In 2D, the multigrid's smoother falls behind a factorisation at high orders.
+        small = _SMALL[dim] * (25 if dim == 2 and max(part.order for part in self.space.parts) > 3 else 1)
+        if size <= small or not self.aggregated or (dim == 2 and not is_symmetric(self.operator)):
             return ["direct"]
         return [*plan, "direct"]
 
