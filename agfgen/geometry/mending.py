@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from agfgen.errors import AgfgenError, warn
 from agfgen.geometry.shells import areas_of, doubled_normals, find_owners, find_shells
@@ -31,9 +32,9 @@ def _loops(rim: np.ndarray, shells: np.ndarray) -> np.ndarray:
     # Holes that touch at a vertex are told apart by walking round them.
     pinched = np.flatnonzero(np.isin(loops, loops[np.bincount(nodes[:, 0])[nodes[:, 0]] > 1]))
     leaving: dict[int, list[int]] = {}
-    for edge in pinched:
+    for edge in pinched.tolist():
         leaving.setdefault(nodes[edge, 0], []).append(edge)
-    count = loops.max() + 1
+    count = int(loops.max()) + 1
     for node in leaving:
         path: list[int] = []
         places: dict[int, int] = {}
@@ -49,6 +50,18 @@ def _loops(rim: np.ndarray, shells: np.ndarray) -> np.ndarray:
     return np.unique(loops, return_inverse=True)[1]
 
 
+def _uncovered(centres: np.ndarray, spans: np.ndarray, shells: np.ndarray) -> np.ndarray:
+    """The share of each hole that another shell's hole does not cover, as a lid's does. `spans` are vector areas."""
+    sizes = np.linalg.norm(spans, axis=1)
+    if len(centres) < 2:
+        return np.ones(1)
+    pairs = cKDTree(centres).query(centres, 2)[1]
+    other = np.where(pairs[:, 0] == np.arange(len(centres)), pairs[:, 1], pairs[:, 0])
+    facing = (np.linalg.norm(centres - centres[other], axis=1) < 0.05 * np.sqrt(sizes)) & (shells != shells[other])
+    gaps = np.linalg.norm(spans + spans[other], axis=1)
+    return np.divide(gaps, sizes, out=np.ones(len(sizes)), where=facing & (gaps < sizes))
+
+
 def _place(point: np.ndarray) -> str:
     return f"({', '.join(f'{value:.4g}' for value in point)})"
 
@@ -62,7 +75,9 @@ def _caps(
     caps = np.column_stack([rim[:, 1], rim[:, 0], len(vertices) + loops])
     vertices = np.vstack([vertices, centres])
     added, present, owners = areas_of(vertices, caps), np.bincount(shells, areas), shells[rim[:, 2]]
-    missing = np.bincount(owners, added, len(present))
+    spans = np.column_stack([np.bincount(loops, x) for x in doubled_normals(vertices, caps).T]) / 2
+    uncovered = _uncovered(centres, spans, owners[np.unique(loops, return_index=True)[1]])
+    missing = np.bincount(owners, added * uncovered[loops], len(present))
     scraps = missing > MAX_CAPS * present
     if present[scraps].sum() > MAX_SCRAPS * present.sum():
         worst = np.argmax(missing * scraps)

@@ -181,7 +181,8 @@ def _is_property(words: list[str]) -> bool:
 
 def _ply_row(data: bytes, start: int, order: str, properties: list[list[str]]) -> tuple[str, list[int]]:
     """The struct format of the binary row at `start`, and the offsets of the lengths of its lists."""
-    layout, lengths = order, []
+    layout = order
+    lengths: list[int] = []
     for words in properties:
         if words[0] == "list":
             offset, code = struct.calcsize(layout), _PLY_TYPES[words[1]]
