@@ -1,24 +1,54 @@
-"""Times agfgen on the paper's problem: DIM CELLS ORDER. Prints one JSON line."""
+"""Times agfgen on one of the paper's problems: stokes DIM CELLS ORDER, or poisson CELLS. Prints one JSON line."""
 
 import json
 import sys
 import time
+from typing import Any
 
+import sympy as sp
+from sympy.abc import x, y, z
+
+import agfgen as ag
+from agfgen import dot, ds, dx, grad
 from benchmarks.measure import peak_megabytes
 from examples import manufactured
 
 
-def main(dim: int, cells: int, order: int) -> None:
+def stokes(dim: int, cells: int, order: int) -> dict[str, Any]:
     shape, exact = ~manufactured.body(dim), manufactured.swirl(dim)
+    force = ag.grad(exact[1], dim) - ag.laplacian(exact[0])  # the peers' data is also made before their clocks start
+    slopes, info = ag.grad(exact[0]), {}
     started = time.perf_counter()
     domain = manufactured.unit_domain(dim, cells, shape)
-    cut = time.perf_counter() - started
-    problem = manufactured.stokes_with_solution(domain, *exact, order=order)  # differentiates the exact flow, untimed
-    started, info = time.perf_counter(), {}
+    cut, n = time.perf_counter() - started, ag.FacetNormal(domain)
+    problem = ag.Stokes(
+        domain, order, force=force, velocity={"body": exact[0]}, traction={"*": slopes * n - exact[1] * n}
+    )
     flow = problem.solve(info=info)
-    result = {"seconds": cut + time.perf_counter() - started, "MB": peak_megabytes()}
-    print(json.dumps(info | result | manufactured.errors(flow, *exact)))
+    result = {
+        "seconds": time.perf_counter() - started,
+        "MB": peak_megabytes(),
+        "cut": cut,
+        "solve": info["seconds"]["solve"],
+    }
+    del problem  # and with it the solver's memory
+    return info | result | manufactured.errors(flow, *exact)
+
+
+def poisson(cells: int) -> dict[str, Any]:
+    """Cuts and assembles to a scipy matrix and a vector. The solve only gives the error, and is not timed."""
+    shape, exact = ~manufactured.popcorn(), sp.sin(2 * x + y) * sp.exp(z)
+    started = time.perf_counter()
+    domain = manufactured.unit_domain(3, cells, shape)
+    V, n = ag.FunctionSpace(domain, "Q", 2, extension="serendipity"), ag.FacetNormal(domain)
+    u, v = ag.TrialFunction(V), ag.TestFunction(V)
+    weak = 40 / ag.CellSize(domain) * v - dot(grad(v), n)
+    a = dot(grad(u), grad(v)) * dx + (u * weak - dot(grad(u), n) * v) * ds("body")
+    L = 4 * exact * v * dx + exact * weak * ds("body") + dot(grad(exact), n) * v * ds(*domain.boundaries[:6])
+    ag.assemble(a), ag.assemble(L)
+    result = {"unknowns": V.dim, "seconds": time.perf_counter() - started, "MB": peak_megabytes()}
+    return result | {"L2 error": ag.errornorm(exact, ag.solve(a == L))}
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    print(json.dumps({"stokes": stokes, "poisson": poisson}[sys.argv[1]](*map(int, sys.argv[2:]))))

@@ -16,6 +16,7 @@ from ngsolve.meshes import MakeStructured2DMesh, MakeStructured3DMesh
 from xfem.lsetcurv import LevelSetMeshAdaptation
 
 from benchmarks.measure import peak_megabytes
+from benchmarks.peers.popcorn import BUMPS
 
 ORDER, NITSCHE, GHOST = 2, 40, 0.1
 AXES = (ng.x, ng.y, ng.z)
@@ -25,11 +26,9 @@ def level_set(dim: int) -> Any:
     """Positive in the fluid."""
     if dim == 2:
         return ng.Norm(ng.CF((ng.x - 0.5, ng.y - 0.5))) - 0.3
-    ring, point = 0.6 / math.sqrt(5), [2 * axis - 1 for axis in AXES]
-    angles = [k * math.pi / 5 for k in range(10)]
-    bumps = [(2 * ring * math.cos(a), 2 * ring * math.sin(a), ring * (-1) ** k) for k, a in enumerate(angles)]
+    point = [2 * axis - 1 for axis in AXES]
     level = ng.sqrt(sum(c * c for c in point)) - 0.6
-    for bump in [*bumps, (0, 0, 0.6), (0, 0, -0.6)]:
+    for bump in BUMPS:
         level -= 2 * ng.exp(-25 * sum((c - b) * (c - b) for c, b in zip(point, bump, strict=True)))
     return level
 
