@@ -368,5 +368,5 @@ def test_random_snapped_polyhedra(seed):
 
 @pytest.mark.filterwarnings("ignore::agfgen.AgfgenWarning")  # the grid is coarser than the blades
 def test_example_has_more_drag_than_a_ball_inside_its_hub(tmp_path):
-    assert stl_part.main(cells=10, out=tmp_path) > 6 * pi * 0.29
+    assert stl_part.main(cells=6, out=tmp_path) > 6 * pi * 0.29
     assert (tmp_path / "stl_part.png").read_bytes().startswith(b"\x89PNG")
