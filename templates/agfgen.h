@@ -51,6 +51,7 @@ void agf_level_set_range(const double *constants, const agf_range *x, agf_range 
 typedef struct {
     int32_t count, lower[3], size[3];
     const double *corners; /* [count][dim][dim] */
+    const int32_t *labels; /* [count], or null if all faces have the wall's */
     int64_t *starts;       /* [cells + 1] into `members` */
     int32_t *members;      /* the faces that touch each cell */
     int32_t *windings;     /* [cells] at each cell's generic point */

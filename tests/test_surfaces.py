@@ -315,9 +315,16 @@ def test_objects_with_relative_indices_and_a_shared_face(tmp_path):
     assert areas(ag.Surface(written(tmp_path, "a.obj", text), name=None)) == exactly({"A": 0.95, "B": 0.95})
 
 
-def test_patches_of_one_body_take_one_name(tmp_path):
-    with pytest.raises(ag.AgfgenError, match="'inlet' and 'wall' are patches"):
-        ag.Surface(written(tmp_path, "a.stl", FILES["patches.stl"]), name=None)
+@pytest.mark.parametrize("first", [1, 2, 5])
+def test_patches_of_one_body_keep_their_names(first, tmp_path):
+    """With an odd count, the patches meet within one flat side."""
+    inlet, wall = box()[:first], box()[first:]
+    path = written(tmp_path, "a.stl", ascii_stl(inlet, "inlet") + ascii_stl(wall, "wall"))
+    expected = {
+        name: np.linalg.norm(np.cross(part[:, 1] - part[:, 0], part[:, 2] - part[:, 0]), axis=1).sum() / 2
+        for name, part in (("inlet", np.array(inlet)), ("wall", np.array(wall)))
+    }
+    assert areas(ag.Surface(path, name=None)) == exactly(expected)
 
 
 @pytest.mark.parametrize(

@@ -13,11 +13,12 @@ from agfgen.case.entry import Entry
 from agfgen.case.memory import check_memory
 from agfgen.case.shapes import coordinates, read_shape
 from agfgen.elements.element import MAX_ORDER
-from agfgen.errors import AgfgenError
+from agfgen.errors import AgfgenError, warn
 from agfgen.forms.form import dx
 from agfgen.forms.terminals import AXES
 from agfgen.geometry.domain import Domain
 from agfgen.geometry.grid import Grid
+from agfgen.geometry.shapes import DEFAULT_NAME
 from agfgen.problems.flow import Flow
 from agfgen.problems.navier_stokes import NavierStokes
 from agfgen.problems.stokes import Stokes
@@ -116,7 +117,11 @@ class Case:
 
     def domain(self) -> Domain:
         with self._either(*(self._root[key] for key in ("grid", "fluid", "solid"))).blamed():
-            return Domain(self.grid, self.shape, self.root_fraction)
+            domain = Domain(self.grid, self.shape, self.root_fraction)
+        for name in self.shape._names if self.shape else ():
+            if name not in domain.boundaries and name != DEFAULT_NAME:
+                warn(f"The shape {name!r} has no wall inside the grid. Check its position and its units.")
+        return domain
 
     def problem(self, domain: Domain) -> Stokes:
         conditions = self._boundary.arguments(domain)

@@ -19,7 +19,7 @@ _KEPT_POINTS = 4_000_000  # larger rules of other degrees are made batch by batc
 _LABELS = 1 << 24
 
 _FAILURES = {
-    1: "The level set is not a real number at {}. Guard roots and logarithms with Max(…, 0), and use atan2.",
+    1: "The level set is not a real number at {}. Guard roots and logarithms by a maximum with 0, and use atan2.",
     2: "Too many walls meet near {}. Remove shapes that repeat each other, or use more cells.",
     3: "The shape is far finer than the grid near {}. Use more cells, or smooth the shape.",
     4: "A surface passes through itself near {}, so it has no clear inside. Export its parts as separate solids.",

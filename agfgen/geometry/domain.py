@@ -38,7 +38,7 @@ class Domain:
         self._mesh = Mesh(grid, region, () if shape is None else shape._names, float(root_fraction))
         self._recipe = None if shape is None else shape._recipe()  # now, as its Constants may change
         self._areas = boundary_areas(self._mesh)
-        self._curved = {wall.name for wall in walls_of(region) if wall.kind != PLANE}
+        self._curved = {name for wall in walls_of(region) if wall.kind != PLANE for name in wall.names}
         for message in shortcomings(self._mesh, float(root_fraction)):
             warn(message)
 

@@ -9,6 +9,7 @@ from agfgen.geometry.regions import Wall
 from agfgen.jit.library import Struct, load
 
 _SINGLE_PRECISION = 1.2e-7  # of mesh files, relative to a coordinate
+_HALVINGS = 2**12
 _MOST_SNAP = 1e-4  # cells
 
 
@@ -28,17 +29,19 @@ def _corners(grid: Grid, wall: Wall) -> np.ndarray:
     reach = np.clip(_SINGLE_PRECISION * abs(to_cells) @ abs(own).max(axis=0, initial=0), grid._tolerance, _MOST_SNAP)
     nearest = np.rint(corners)
     np.copyto(corners, nearest, where=abs(corners - nearest) <= reach)
+    nearest = np.rint(corners * _HALVINGS) / _HALVINGS  # or on a face of a box that the cutter splits off
+    np.copyto(corners, nearest, where=abs(corners - nearest) <= 4 * grid._tolerance)
     corners = corners.reshape(faces.shape)
     return corners if np.linalg.det(to_cells) > 0 else np.ascontiguousarray(corners[:, ::-1])
 
 
-def _index(grid: Grid, corners: np.ndarray, name: str) -> Struct:
+def _index(grid: Grid, corners: np.ndarray, name: str, labels: np.ndarray | None) -> Struct:
     points = corners.reshape(-1, grid.dim)
     lower = np.clip(np.floor(points.min(axis=0, initial=np.inf)) - 1, 0, grid.cells).astype(int)
     size = np.maximum(np.clip(np.ceil(points.max(axis=0, initial=-np.inf)) + 1, 0, grid.cells).astype(int) - lower, 0)
     starts, windings = np.zeros(size.prod() + 1, np.int64), np.zeros(size, np.int32)
     layout: dict[str, object] = {"count": len(corners), "lower": tuple(lower), "size": tuple(size)}
-    layout |= {"corners": corners, "starts": starts, "windings": windings}
+    layout |= {"corners": corners, "starts": starts, "windings": windings, "labels": labels}
     kernel = load(cutter_source(grid.dim, True))
     kernel.index_faces(Struct("agf_mesh", **layout))
     np.cumsum(starts, out=starts)
@@ -54,11 +57,16 @@ def _index(grid: Grid, corners: np.ndarray, name: str) -> Struct:
     return mesh
 
 
-def laid_out(grid: Grid, wall: Wall, shift: np.ndarray | int) -> Struct:
+def laid_out(grid: Grid, wall: Wall, shift: np.ndarray | int, labels: dict[str, int]) -> Struct:
     """The wall's `agf_mesh`, moved by whole cells. A wall belongs to one domain, which asks for it several times."""
     key, known = tuple(np.broadcast_to(shift, grid.dim).tolist()), wall.faces.laid_out
     if "corners" not in known:
         known["corners"] = _corners(grid, wall)
     if key not in known:
-        known[key] = _index(grid, known["corners"] + shift if any(key) else known["corners"], wall.name)
+        own = (
+            np.array([labels[name] for name in wall.faces.names], np.int32)[wall.faces.patches]
+            if wall.faces.names
+            else None
+        )
+        known[key] = _index(grid, known["corners"] + shift if any(key) else known["corners"], wall.name, own)
     return known[key]

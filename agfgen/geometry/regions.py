@@ -33,6 +33,8 @@ class Faces:
 
     simplices: Callable[[tuple[bool, ...]], np.ndarray]
     bounds: np.ndarray
+    names: tuple[str, ...] = ()  # if there are several
+    patches: Any = None  # each face's place in `names`
     laid_out: dict[Any, Any] = field(default_factory=dict)
 
 
@@ -46,6 +48,10 @@ class Wall:
     level_set: Any = None
     faces: Any = None
     crops: bool = False  # it only ends an image, so it can be dropped if the grid ends there too
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (self.faces and self.faces.names) or (self.name,)
 
     def box_around(self, negative: bool) -> np.ndarray:
         """Bounds on where the function has the given sign. They may be infinite."""
@@ -142,11 +148,12 @@ def half_space(placement: Placement, point: np.ndarray, normal: np.ndarray, name
     return Side(Wall(PLANE, placement.then(matrix, point), name))
 
 
-def polyhedron(placement: Placement, name: str, triangles: np.ndarray) -> Side:
+def polyhedron(placement: Placement, names: tuple[str, ...], triangles: np.ndarray, patches: np.ndarray) -> Side:
     """The inside of a closed mesh, (faces, 3, 3), whose faces are turned outwards and which does not cross itself."""
     points = np.einsum("ij,pj->ip", np.linalg.inv(placement.matrix), triangles.reshape(-1, 3))
     bounds = placement.origin + np.array([points.min(axis=1), points.max(axis=1)])
-    return Side(Wall(POLYHEDRON, placement, name, faces=Faces(lambda wraps: triangles, bounds)))
+    faces = Faces(lambda wraps: triangles, bounds, names if len(set(names)) > 1 else (), patches)
+    return Side(Wall(POLYHEDRON, placement, names[0], faces=faces))
 
 
 def clipped_polyhedron(

@@ -104,7 +104,7 @@ class _Packer:
         if key not in self._numbers:
             self._numbers[key] = len(self.walls)
             if wall.kind == POLYHEDRON:
-                self.meshes[len(self.walls)] = laid_out(grid, wall, self.shift)
+                self.meshes[len(self.walls)] = laid_out(grid, wall, self.shift, self.labels)
             self.walls.append((wall, affine))
         return self._numbers[key], flipped
 

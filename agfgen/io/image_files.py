@@ -93,7 +93,11 @@ def _tiff(path: Path) -> np.ndarray:
         check_extent([sum(math.prod(size[:-2]) for size in sizes), *plane], path)
         stacks = []
         for part in parts:
-            data = part.asarray()
+            data, page = part.asarray(), part.keyframe
+            if page.photometric == tifffile.PHOTOMETRIC.PALETTE:
+                data = _grey(page.colormap.T).take(data)
+            elif page.photometric == tifffile.PHOTOMETRIC.MINISWHITE and data.dtype.kind == "u":
+                data = (2**page.bitspersample - 1) - data
             data = _grey(np.moveaxis(data, part.axes.index("S"), -1)) if "S" in part.axes else data
             stacks.append(data.reshape(-1, *plane))
     stack = np.concatenate(stacks) if len(stacks) > 1 else stacks[0]

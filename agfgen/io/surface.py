@@ -86,16 +86,7 @@ class Surface(Shape, kind="surface"):
 
     def _take(self, shells: Shells, solids: tuple[str, ...], names: list[str]) -> None:
         self._shells, self._solids, self._solid_names = shells, solids, names
-        self._shell_names: list[str] = []
-        for members in shells.split(shells.solids):
-            first, *others = dict.fromkeys(names[solid] for solid in np.unique(members))
-            if others:
-                raise AgfgenError(
-                    f"The parts called {first!r} and {others[0]!r} are patches of one closed body, which takes one "
-                    "name. Give them the same name. To open an inlet, cut the body with a HalfSpace or the grid's box."
-                )
-            self._shell_names.append(first)
-        self._dim, self._names = 3, tuple(dict.fromkeys(self._shell_names))
+        self._dim, self._names = 3, tuple(dict.fromkeys(names[solid] for solid in np.unique(shells.solids)))
 
     @property
     def solids(self) -> list[str]:
@@ -115,8 +106,12 @@ class Surface(Shape, kind="surface"):
 
     def _region(self, placement: Placement) -> Region:
         shells = self._shells
-        pieces = zip(self._shell_names, shells.split(shells.vertices[shells.faces]), strict=True)
-        sides = [regions.polyhedron(placement, name, triangles) for name, triangles in pieces]
+        sides = []
+        for solids, triangles in zip(*map(shells.split, (shells.solids, shells.vertices[shells.faces])), strict=True):
+            present, patches = np.unique(solids, return_inverse=True)
+            sides.append(
+                regions.polyhedron(placement, tuple(self._solid_names[i] for i in present), triangles, patches)
+            )
         bodies: dict[int, list[Region]] = {int(shell): [sides[shell]] for shell in np.flatnonzero(shells.owners < 0)}
         for cavity in np.flatnonzero(shells.owners >= 0):
             bodies[int(shells.owners[cavity])].append(~sides[cavity])

@@ -65,7 +65,7 @@ class Library:
     def __init__(self, source: Source) -> None:
         path = compiled(source)
         try:
-            self._handle = ffi.dlopen(str(path))
+            self._handle = ffi.dlopen(str(path), ffi.RTLD_NOW | ffi.RTLD_NODELETE)  # threads may be in it at exit
         except OSError as error:
             raise AgfgenError(
                 f"A compiled kernel cannot be loaded: {error}. Set AGFGEN_CACHE to a folder where programs may run."

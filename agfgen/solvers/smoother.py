@@ -26,6 +26,7 @@ class Smoother:
         self.near_walls: list[JointSolve | Patches] = []
         if len(boundary.unknowns):
             self.near_walls = [JointSolve(boundary)] if joint else [Patches(boundary, False), Patches(boundary, True)]
+        self.sweeps = 1 if operator.test.order < 3 else 2  # higher orders extrapolate further
         top = 1.1 * self._largest_eigenvalue()
         self.centre, self.radius = top * (1 + 1 / spread) / 2, top * (1 - 1 / spread) / 2
 
@@ -61,11 +62,11 @@ class Smoother:
     def before(self, b: np.ndarray, x: np.ndarray) -> None:
         """Fills x."""
         self._chebyshev(b, x, from_zero=True)
-        for solver in self.near_walls[:1]:
+        for solver in self.near_walls[: self.sweeps]:
             solver.relax(b, x)
 
     def after(self, b: np.ndarray, x: np.ndarray) -> None:
-        for solver in self.near_walls[-1:]:
+        for solver in self.near_walls[::-1][: self.sweeps]:
             solver.relax(b, x)
         self._chebyshev(b, x, from_zero=False)
 
