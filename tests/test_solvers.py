@@ -118,3 +118,39 @@ def test_a_singular_system_raises():
 def test_condition_number_of_the_second_difference(size):
     matrix = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(size, size))
     assert ag.condition_number(matrix) == pytest.approx(np.tan(np.pi / (2 * size + 2)) ** -2, rel=1e-3)
+
+
+def bratu(w, v, strength, size, offset):
+    """In a disc of radius 0.43. The value at the centre is known, and past a strength of 2 there is none."""
+    source = ag.Constant(strength / 0.43**2 * size) * sp.exp((w - ag.Constant(offset)) / ag.Constant(size))
+    return (dot(grad(w), grad(v)) - source * v) * dx + ag.nitsche(grad(w), w, v, ag.Constant(offset))
+
+
+BRATU_CENTRE = np.log(8 * (4 - 1.9 - 2 * np.sqrt(4 - 2 * 1.9)) / 1.9**2)
+
+
+@pytest.mark.parametrize("size, offset", [(1, 0), (1e-3, 1e5)])
+def test_newton_is_not_fooled_by_an_offset(size, offset):
+    V = ag.FunctionSpace(disc(2, 12), "Q", 2)
+    w, v = ag.Function(V).interpolate(offset), ag.TestFunction(V)
+    with pytest.raises(ag.AgfgenError, match="did not converge"):
+        ag.solve(bratu(w, v, 3, size, offset) == 0, w)
+    ag.solve(bratu(w, v, 1.9, size, offset) == 0, w)
+    assert (w.at((0.49, 0.51)) - offset) / size == pytest.approx(BRATU_CENTRE, rel=3e-3)
+
+
+def test_newton_converges_in_a_small_field_beside_a_large_one():
+    V = ag.FunctionSpace(disc(2, 12), "Q", 2)
+    (large, small), (v, q) = ag.Function(V * V), ag.TestFunctions(V * V)
+    ag.solve(bratu(large, v, 0.1, 300, 0) + bratu(small, q, 1.9, 1e-6, 0) == 0, (large, small))
+    assert small.at((0.49, 0.51)) / 1e-6 == pytest.approx(BRATU_CENTRE, rel=3e-3)
+
+
+def test_slips_that_would_pass_unnoticed_are_refused():
+    domain = disc(2, 8)
+    with pytest.raises(ag.AgfgenError, match="must return real values"):
+        ag.assemble(ag.Coefficient(lambda points: np.linalg.norm(points)) * dx(domain=domain))
+    with pytest.raises(ag.AgfgenError, match=r"has \.values"):
+        ag.Function(ag.FunctionSpace(domain, "Q", 1)).value = 1
+    with pytest.raises(ag.AgfgenError, match=r"has \.value;"):
+        ag.Constant(1).values = 2

@@ -201,7 +201,9 @@ class PreparedForm:
                 found = ", but ".join(
                     f"{brief(item.integral)} has {kind}" for item, kind in zip(pair, kinds, strict=True)
                 )
-                raise AgfgenError(f"The form is not linear: {found}. Move known terms to the right-hand side.")
+                raise AgfgenError(
+                    f"The form is not linear: {found}. Move known terms to the right-hand side: lhs(F) == rhs(F)."
+                )
             if any(space.parts != other.spaces[role].parts for role, space in pair[0].spaces.items()):
                 raise AgfgenError(
                     f"{brief(pair[0].integral)} and {brief(other.integral)} use different spaces. "

@@ -79,7 +79,9 @@ class _Splitter:
         kinds = {roles(*next(iter(self.parts[arg]))): arg for arg in present}
         if len(kinds) > 1:
             found = ", but ".join(f"{self._name(arg)} has {kind}" for kind, arg in kinds.items())
-            raise AgfgenError(f"The form is not linear: {found}. Move known terms to the right-hand side.")
+            raise AgfgenError(
+                f"The form is not linear: {found}. Move known terms to the right-hand side: lhs(F) == rhs(F)."
+            )
         pairs = dict.fromkeys(pair for arg in present for pair in self.parts[arg])
         return {pair: [self.parts[arg].get(pair, zero) if arg in present else arg for arg in args] for pair in pairs}
 

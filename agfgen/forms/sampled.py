@@ -29,23 +29,34 @@ class Sampler:
         self.function, self.shape, self.serial = function, shape, serial_number()
         self._lock = threading.Lock()  # batches run on several threads, and the user's function need not know
 
+    def _call(self, points: np.ndarray) -> Any:
+        try:
+            with self._lock:
+                return self.function(*points.T) if _takes_coordinates(self.function) else self.function(points)
+        except (TypeError, ValueError, AttributeError, IndexError) as error:
+            raise AgfgenError(
+                f"{brief(self.function)} failed on {len(points)} points at once: {brief(error)}. It must work on "
+                "arrays, with numpy's functions and numpy.where, and take x, y[, z] or one array of points."
+            ) from error
+
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """A row of components for each point."""
         # With more points than any axis of a value has entries, a mix-up of axes cannot pass unnoticed.
         count, points = len(points), points if len(points) > 9 else np.resize(points, (10, points.shape[1]))
-        with self._lock:
-            result = self.function(*points.T) if _takes_coordinates(self.function) else self.function(points)
+        result = self._call(points)
         try:
             if isinstance(result, tuple | list) and len(self.shape) == 1 and len(result) == self.shape[0]:
                 result = np.column_stack([np.broadcast_to(entry, len(points)) for entry in result])
             values = np.asarray(result).astype(float, casting="same_kind")
         except (TypeError, ValueError):
             values = np.zeros(0)
-        if values.shape not in ((), (len(points), *self.shape)):
+        # One number serves for all points only if it does not come from summing over them.
+        constant = values.shape == () and np.array_equal(values, self._call(points[:1] * (1 + 1e-9)))
+        if not constant and values.shape != (len(points), *self.shape):
             raise AgfgenError(
                 f"{brief(self.function)} must return real values of shape {(len(points), *self.shape)} for "
-                f"{len(points)} points, but gave shape {values.shape}. It takes either the arrays x, y and in 3D z, "
-                "or one array with a row for each point."
+                f"{len(points)} points, but gave {brief(repr(result), 60)} of shape {values.shape}. "
+                "It takes either the arrays x, y and in 3D z, or one array with a row for each point."
             )
         return np.broadcast_to(values, (len(points), *self.shape)).reshape(len(points), -1)[:count]
 

@@ -233,6 +233,11 @@ class Constant:
         constant._numbers = numbers
         return constant
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "values":  # a slip that would leave a time loop standing still
+            raise AgfgenError("A Constant has .value; .values is a Function's.")
+        super().__setattr__(name, value)
+
     @property
     def value(self) -> Any:
         return self._numbers if self._numbers.ndim else float(self._numbers)

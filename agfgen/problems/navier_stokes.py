@@ -8,10 +8,11 @@ from agfgen.forms.operators import grad
 from agfgen.forms.terminals import Constant
 from agfgen.geometry.domain import Domain
 from agfgen.problems.stokes import Stokes, coefficient
-from agfgen.solvers.newton import NewtonError
+from agfgen.solvers.newton import ADVICE, NewtonError
 from agfgen.solvers.solve import solve
 from agfgen.spaces.function import Function
 
+_STEPS = 15  # of Newton, after which a smaller rise of the density is the better buy
 _SMALLEST_STEP = 1 / 32  # of the density, in the continuation
 
 
@@ -32,6 +33,7 @@ class NavierStokes(Stokes):
     def _solve(self, **options: Any) -> tuple[Any, ...]:
         """Newton's method from the Stokes flow. If that fails, the convection is raised in steps."""
         reached, step, last = 0.0, 1.0, solve(self.forms[0] == self._load, **options)
+        options["max_iterations"] = options.get("max_iterations") or _STEPS
         while reached < 1:
             self._share.value = min(reached + step, 1.0)
             for function, start in zip(self._state, last, strict=True):
@@ -41,8 +43,8 @@ class NavierStokes(Stokes):
             except NewtonError as failure:
                 if (step := step / 2) < _SMALLEST_STEP:
                     raise NewtonError(
-                        f"No steady flow was found past {reached:.0%} of the density. The grid may be too coarse for "
-                        f"this Reynolds number, or the flow unsteady. {failure}"
+                        f"No steady flow was found at {self._share.value:.0%} of the density. The grid may be too "
+                        f"coarse for this Reynolds number, or the flow unsteady. {str(failure).removesuffix(ADVICE)}".strip()
                     ) from None
                 continue
             reached = self._share.value

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from agfgen import checks
 from agfgen.errors import AgfgenError, brief
 from agfgen.forms.arguments import CellSize, FacetNormal
 from agfgen.forms.data import as_expression, as_shaped, describe, entries, shape_of
@@ -30,7 +31,9 @@ def nitsche(
     """
     unknowns, tests = sources_of(u, "The unknown of nitsche"), sources_of(v, "The test function of nitsche")
     if not isinstance(measure, Measure) or measure.kind != "ds":
-        raise AgfgenError(f"nitsche works on the boundary, so its measure must be ds, not {brief(measure)}.")
+        raise AgfgenError(
+            f"nitsche works on the boundary, so its measure must be ds or ds(name), not {brief(measure)}."
+        )
     if [source.space.shape for source in unknowns] != [source.space.shape for source in tests]:
         raise AgfgenError(f"nitsche needs one test function for each unknown, but got {brief(u)} and {brief(v)}.")
     space, flux = unknowns[0].space, as_expression(flux, "The flux")
@@ -44,7 +47,8 @@ def nitsche(
         if len(space.shape) != 1:
             raise AgfgenError(f"along is only for a vector unknown, but {brief(first)} is {describe(space.shape)}.")
         along = as_shaped(along, space.shape, "along")
-        gap, test = dot(gap, along) * along, dot(test, along) * along
+        length = 1 if along is n or along == n else dot(along, along)
+        gap, test = dot(gap, along) / length * along, dot(test, along) / length * along
     traction = dot(flux, n)
 
     def across_the_wall(field: Field) -> Any:
@@ -56,5 +60,7 @@ def nitsche(
     if not any(entry != 0 for entry in entries(stiffness)):
         raise AgfgenError(f"The flux {brief(flux)} does not depend on the gradient of the unknown {brief(first)}.")
     factor = _safe_penalty(space, measure.parts) if penalty is None else as_shaped(penalty, (), "The penalty")
+    if getattr(factor, "is_number", False):
+        checks.positive(factor, "The penalty")
     weak = factor / CellSize(space.domain) * stiffness - traction
     return (inner(weak, test) - inner(vary_along(traction, unknowns, tests), gap)) * measure

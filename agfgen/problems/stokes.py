@@ -164,6 +164,7 @@ class Stokes:
     def solve(self, **options: Any) -> Flow:
         """The flow. The options are those of `agfgen.solve`."""
         info = {} if options.get("info") is None else options["info"]
+        coefficient(self._viscosity, "The viscosity")  # a Constant may have changed
         self._ambient.value = ambient_pressure(self.domain, self._conditions)
         velocity, pressure = self._solve(**options | {"info": info})
         tractions = [self._wall_traction(condition, velocity, pressure) for condition in self._conditions]

@@ -57,7 +57,12 @@ def users_method(solver: Callable[..., Any]) -> Callable[[scipy.sparse.csc_array
     """From a function of a matrix and a right-hand side, such as scipy's spsolve."""
 
     def solve(matrix: scipy.sparse.csr_array, b: np.ndarray) -> np.ndarray:
-        result = solver(matrix, b)
+        try:
+            result = solver(matrix, b)
+        except (TypeError, ValueError) as error:
+            raise AgfgenError(
+                f"The solver failed: {brief(error)}. It must take a sparse matrix and a vector, like spsolve."
+            ) from error
         x = np.asarray(result[0] if isinstance(result, tuple) else result)  # scipy's iterations add a status
         if x.size != len(b) or x.dtype.kind != "f":
             raise AgfgenError(f"A solver must return {len(b)} real numbers, but yours gave {brief(repr(result))}.")

@@ -42,7 +42,9 @@ class Options:
         if self.solver == "pardiso" and not has_pardiso():
             raise AgfgenError("PARDISO is not installed. On x86-64 Linux, install the extra agfgen[pardiso].")
         if not callable(self.solver) and self.solver not in SOLVERS:
-            raise AgfgenError(f"There is no solver {brief(repr(self.solver))}. {choices(self.solver, SOLVERS)}")
+            raise AgfgenError(
+                f"There is no solver {brief(repr(self.solver))}. {choices(self.solver, SOLVERS)} Or pass a function."
+            )
         if self.tolerance is not None and checks.positive(self.tolerance, "The tolerance") >= 1:
             raise AgfgenError(f"The tolerance is relative, so it must be below 1, not {self.tolerance}.")
         if self.max_iterations is not None:

@@ -17,8 +17,10 @@ from agfgen.spaces.pointwise import NotFiniteError
 
 TOLERANCE, MAX_STEPS = 1e-9, 50
 _INNER_TOLERANCE = 1e-5
-_ROUNDING = 1e-7  # a step this small that does not help is rounding, not failure
+_SMALL_STEP = 1e-7  # against all unknowns; rounding may hide what a smaller one gains, so it is taken untested
+_ROUNDING = 1e-14
 _HALVINGS = 14
+ADVICE = "Start from a better guess, or raise the load in steps. The Function keeps its first values."
 
 
 class NewtonError(AgfgenError):
@@ -59,31 +61,53 @@ class Newton:
                 continue
             if system.size_of(residual) < (1 - 1e-4 * length) * size:
                 return length, residual
-            if norm(step / system.scale) < _ROUNDING * norm(x / system.scale):
+            if norm(step / system.scale) < _SMALL_STEP * norm(x / system.scale):
                 break
         return None
 
+    def _excess(self, x: np.ndarray, step: np.ndarray, scale: np.ndarray) -> float:
+        """How far a step is above the tolerance. Each field counts on its own, and a constant offset not at all."""
+        excess, floor = 0.0, _ROUNDING * norm(x / scale) + 1e-300
+        for part, place in zip(self.space.parts, self.space._slices, strict=True):
+            values = x[place].reshape(-1, part.components)
+            variation = norm((values - np.median(values, axis=0)).ravel() / scale[place])
+            excess = max(excess, norm(step[place] / scale[place]) / max(self.tolerance * variation, floor))
+        return excess
+
+    def _step(self, x: np.ndarray, residual: np.ndarray) -> tuple[Any, np.ndarray]:
+        try:
+            system = system_for(self.jacobian, PreparedForm(self.jacobian), self.inner)
+            self.history.append(norm(system.scale * residual))
+            step, facts = system.solve(-residual, scale_of_data=x)
+        except NotFiniteError as failure:
+            raise NewtonError(
+                f"its tangent is not finite at this guess, as at zero for a p-Laplacian. {failure}"
+            ) from None
+        except AgfgenError as failure:
+            raise NewtonError(f"the linear problem at this guess failed: {failure}") from None
+        self.iterations += facts["iterations"]
+        return system, step
+
     def _iterate(self, x: np.ndarray) -> None:
-        residual, largest = self._residual_at(x), 0.0
+        residual, last, first = self._residual_at(x), np.inf, 0.0
         while residual.any():
             if len(self.history) == self.max_steps:
                 raise NewtonError(f"it was still going after {self.max_steps} steps.")
             announce(f"Newton step {len(self.history) + 1}")
-            system = system_for(self.jacobian, PreparedForm(self.jacobian), self.inner)
-            self.history.append(size := system.size_of(residual))
-            step, facts = system.solve(-residual, scale_of_data=x)
-            self.iterations += facts["iterations"]
-            change = norm(step / system.scale)
-            largest = max(1e-3 * largest, norm((x + step) / system.scale), norm(x / system.scale))
+            system, step = self._step(x, residual)
+            size, change, total = system.size_of(residual), norm(step / system.scale), norm(x / system.scale)
+            first = first or change
+            excess = self._excess(x + step, step, system.scale)
             found = self._search(system, x, step, size)
-            if found is None and change > _ROUNDING * largest:
+            if found is None and change > _SMALL_STEP * total:
                 raise NewtonError("no step along its direction lowers the residual.")
             x = x + (found[0] if found else 1.0) * step
-            residual = found[1] if found else residual
-            # The next step would be as much smaller than this one as the residual has become.
-            if found is None or change * system.size_of(residual) <= self.tolerance * largest * size:
+            residual = found[1] if found else self._residual_at(x)
+            at_rounding = change > last / 2 and size < 10 * _ROUNDING * total
+            if excess <= 1 or at_rounding or norm(x / system.scale) < _ROUNDING * first:  # the last: a solution of zero
                 self.history.append(system.size_of(residual))
                 break
+            last = change
         self._set(x)
 
     def solve(self) -> dict[str, Any]:
@@ -92,12 +116,11 @@ class Newton:
             self._iterate(start)
         except BaseException as failure:
             self._set(start)
-            if not isinstance(failure, AgfgenError) or not self.history:
+            if not isinstance(failure, NewtonError):
                 raise
+            history = ", ".join(f"{size:.2e}" for size in self.history) or "empty"
             raise NewtonError(
-                f"Newton's method did not converge: {failure} The residual history is "
-                f"{', '.join(f'{size:.2e}' for size in self.history)}. "
-                "Start from a better guess, or raise the load in steps. The Function keeps its first values."
+                f"Newton's method did not converge: {failure} The residual history is {history}. {ADVICE}"
             ) from None
         residual = self.history[-1] / self.history[0] if self.history and self.history[0] else 0.0
         return {"unknowns": len(start), "iterations": self.iterations, "residual": residual, "history": self.history}

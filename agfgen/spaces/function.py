@@ -108,6 +108,11 @@ class Function:
         function._storage = storage
         return function
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "value":  # a slip that would leave a time loop standing still
+            raise AgfgenError("A Function has .values; .value is a Constant's.")
+        super().__setattr__(name, value)
+
     @property
     def space(self) -> FunctionSpace:
         return self._storage.space
