@@ -43,8 +43,9 @@ class NavierStokes(Stokes):
             except NewtonError as failure:
                 if (step := step / 2) < _SMALLEST_STEP:
                     raise NewtonError(
-                        f"No steady flow was found at {self._share.value:.0%} of the density. The grid may be too "
-                        f"coarse for this Reynolds number, or the flow unsteady. {str(failure).removesuffix(ADVICE)}".strip()
+                        f"No steady flow was found at {self._share.value:.0%} of the density. "
+                        "The grid may be too coarse for this Reynolds number, or the flow unsteady. "
+                        + str(failure).removesuffix(f" {ADVICE}")
                     ) from None
                 continue
             reached = self._share.value

@@ -112,7 +112,7 @@ def saddle_point(operator: BlockOperator, saddle: Saddle, joint: bool) -> Precon
 
     def inverse_schur(b: np.ndarray, x: np.ndarray) -> None:
         inverse(b, x)
-        mix(x, -sign * _DAMPING, x, -sign * _DAMPING, darcy(b) if darcy else None)
+        mix(x, -sign * (1 if darcy else _DAMPING), x, -sign * _DAMPING, darcy(b) if darcy else None)
 
     solvers = {p: inverse_schur, u: cycle}
     # The two equations may be scaled apart, so the pressure is weighed by the force that it exerts.
