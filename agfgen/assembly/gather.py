@@ -76,8 +76,14 @@ def gather(
             first, capacity = first + done, capacity if done else 2 * capacity
         return chunks
 
-    parts = parallel_map(work, spans(len(wanted), max(1000, len(wanted) // 16)))
-    chunks = [(np.zeros(0, np.int32), np.zeros(0)), *(chunk for part in parts for chunk in part)]
-    indices, values = map(np.concatenate, zip(*chunks, strict=True))
+    parts = parallel_map(work, spans(len(wanted), max(2000, len(wanted) // 12)))
+    chunks = [chunk for part in parts for chunk in part]
+    ends = np.cumsum([0, *(len(values) for _, values in chunks)])
+    indices, values = np.empty(ends[-1], np.int32), np.empty(ends[-1])
+
+    def place(number: int) -> None:
+        indices[ends[number] : ends[number + 1]], values[ends[number] : ends[number + 1]] = chunks[number]
+
+    parallel_map(place, range(len(chunks)))
     starts = np.cumsum(starts, dtype=np.int32 if len(values) < 2**31 else np.int64)
     return scipy.sparse.csr_array((values, indices, starts), shape=(len(wanted) * height, trial.free * width))

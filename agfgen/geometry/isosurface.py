@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage
+import scipy  # which loads its slower parts on first use
 
 from agfgen.errors import AgfgenError, warn
 
@@ -35,8 +35,8 @@ def _check_size(inside: np.ndarray, wraps: Sequence[bool]) -> None:
 def _smoothed(values: np.ndarray, wraps: Sequence[bool], sigma: float) -> np.ndarray:
     """The second pass puts back what the first takes from curved walls."""
     modes = ["wrap" if wrap else "reflect" for wrap in reversed(wraps)]
-    once = ndimage.gaussian_filter(values, sigma, mode=modes)
-    twice = ndimage.gaussian_filter(once, sigma, mode=modes)
+    once = scipy.ndimage.gaussian_filter(values, sigma, mode=modes)
+    twice = scipy.ndimage.gaussian_filter(once, sigma, mode=modes)
     once *= 2
     once -= twice
     return once

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import cKDTree
+import scipy  # which loads its slower parts on first use
 
 from agfgen.errors import AgfgenError, warn
 from agfgen.geometry.shells import areas_of, doubled_normals, find_owners, find_shells
@@ -55,7 +55,7 @@ def _uncovered(centres: np.ndarray, spans: np.ndarray, shells: np.ndarray) -> np
     sizes = np.linalg.norm(spans, axis=1)
     if len(centres) < 2:
         return np.ones(1)
-    pairs = cKDTree(centres).query(centres, 2)[1]
+    pairs = scipy.spatial.KDTree(centres).query(centres, 2)[1]
     other = np.where(pairs[:, 0] == np.arange(len(centres)), pairs[:, 1], pairs[:, 0])
     facing = (np.linalg.norm(centres - centres[other], axis=1) < 0.05 * np.sqrt(sizes)) & (shells != shells[other])
     gaps = np.linalg.norm(spans + spans[other], axis=1)

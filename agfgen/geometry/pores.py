@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
+import scipy  # which loads its slower parts on first use
 
 from agfgen.geometry.mesh import components
 
@@ -32,7 +32,7 @@ def _joined(labels: np.ndarray, seams: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def _specks(solid: np.ndarray, periodic: bool, largest: int) -> tuple[np.ndarray, int]:
-    labels = ndimage.label(solid, np.ones((3,) * solid.ndim))[0]
+    labels = scipy.ndimage.label(solid, np.ones((3,) * solid.ndim))[0]
     shifts = list(itertools.product((-1, 0, 1), repeat=solid.ndim - 1)) if periodic else []
     pieces = _joined(labels, [_seam(labels, axis, shift) for axis in range(solid.ndim) for shift in shifts])
     small = np.bincount(pieces, np.bincount(labels.ravel())) <= largest
@@ -53,7 +53,7 @@ def _winding(seam: np.ndarray) -> np.ndarray:
 def find_pores(solid: np.ndarray, axis: int, periodic: bool, largest_speck: int) -> Pores:
     """Drops the specks of solid, and then fills the pores that do not lead through along an axis of the array."""
     specks, speck_count = _specks(solid, periodic, largest_speck)
-    labels = ndimage.label(~solid | specks)[0]
+    labels = scipy.ndimage.label(~solid | specks)[0]
     seams = [_seam(labels, other) for other in range(solid.ndim)] if periodic else []
     pieces = _joined(labels, seams)
     if periodic:

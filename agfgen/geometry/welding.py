@@ -4,9 +4,9 @@ Edge 3 t + k runs from corner k of triangle t to the next corner.
 """
 
 import numpy as np
+import scipy  # which loads its slower parts on first use
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial import cKDTree
 
 NEAR = 1e-5  # of the surface's size: text files often have only six digits
 _MAX_CANDIDATES = 5_000_000  # of vertices that may lie on an open edge
@@ -81,7 +81,7 @@ def _near_welded(vertices: np.ndarray, faces: np.ndarray, edges: np.ndarray, tol
     for ends in (start, end):
         np.maximum.at(longest, ends, np.linalg.norm(vertices[start] - vertices[end], axis=1))
     loose = np.flatnonzero(longest)
-    distances, others = cKDTree(vertices[loose]).query(vertices[loose], 8, distance_upper_bound=tolerance)
+    distances, others = scipy.spatial.KDTree(vertices[loose]).query(vertices[loose], 8, distance_upper_bound=tolerance)
     rows, columns = np.nonzero(distances < longest[loose, None] / 10)  # fine detail must not melt
     clusters = components(len(loose), rows, others[rows, columns])
     target = np.arange(len(vertices))
@@ -95,7 +95,7 @@ def _junctions(
     """Open edges, and the vertices of other open edges that lie on them, in order along each edge."""
     start, end = (ends[edges] for ends in edge_ends(faces))
     loose = np.union1d(start, end)
-    tree, along = cKDTree(vertices[loose]), vertices[end] - vertices[start]
+    tree, along = scipy.spatial.KDTree(vertices[loose]), vertices[end] - vertices[start]
     middles, lengths = vertices[start] + along / 2, np.linalg.norm(along, axis=1)
     counts = tree.query_ball_point(middles, lengths / 2 * (1 - 1e-9), return_length=True)
     if not 0 < counts.sum() <= _MAX_CANDIDATES:

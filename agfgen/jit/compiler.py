@@ -16,7 +16,17 @@ from agfgen.codegen.source import TEMPLATES
 from agfgen.errors import AgfgenError
 
 # No -ffast-math: checks for NaN must survive. The simd pragmas need no OpenMP runtime.
-_FLAGS = ("-std=gnu11", "-O2", "-ftree-vectorize", "-fopenmp-simd", "-fno-math-errno", "-fPIC", "-pthread", "-shared")
+_FLAGS = (
+    "-std=gnu11",
+    "-O2",
+    "-ftree-vectorize",
+    "-fopenmp-simd",
+    "-fno-math-errno",
+    "-fno-trapping-math",
+    "-fPIC",
+    "-pthread",
+    "-shared",
+)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import scipy.sparse
 from agfgen.assembly.operators import SparsePart, sparse_source
 from agfgen.jit.library import load
 
-_COARSEST = 120  # unknowns
+_COARSEST = 50  # unknowns; few enough that BLAS leaves its threads asleep
 
 
 def _compact(matrix: scipy.sparse.sparray) -> scipy.sparse.csr_array:

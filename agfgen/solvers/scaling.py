@@ -5,13 +5,12 @@ import numpy as np
 from agfgen.assembly.operators import BlockOperator
 from agfgen.solvers import vectors
 
+_PERIOD = 65_521  # a prime; repeating the values is quicker than drawing more
+
 
 def noise(size: int, seed: int = 0) -> np.ndarray:
     """Seeded values of mean 0 and variance 1."""
-    values = np.random.default_rng(seed).random(size)
-    values -= 0.5
-    values *= 12**0.5
-    return values
+    return np.resize(np.random.default_rng(seed).uniform(-(3**0.5), 3**0.5, min(size, _PERIOD)), size)
 
 
 def equation_scales(operator: BlockOperator, diagonal: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from agfgen.solvers.patches import Boundary, JointSolve, Patches
 from agfgen.solvers.scaling import noise
 from agfgen.solvers.vectors import dot, mix, norm
 
-_LANCZOS_STEPS = 8
+_LANCZOS_STEPS = 7
 
 
 class Smoother:
