@@ -184,3 +184,13 @@ def test_cells_stretched_ten_to_one(cells, solver):
     domain = unit_domain(dim, cells, ~Ball((0.48, 0.53, 0.5)[:dim], 0.26, name="body"))
     flow = stokes_with_solution(domain, *quadratic_flow(dim)).solve(solver=solver)
     assert max(errors(flow, *quadratic_flow(dim)).values()) < 1e-5
+
+
+@thin
+def test_the_iteration_survives_a_speck_of_a_pocket_in_3d():
+    corner = ag.HalfSpace((0.98, 0.98, 0.98), (-1, -1, -1))
+    u, p = quadratic_flow(3)
+    problem = stokes_with_solution(
+        unit_domain(3, 6, Ball((0.4, 0.4, 0.4), 0.35) | corner | Ball((0.1, 0.9, 0.1), 0.005)), u, p, wall="*"
+    )
+    assert ag.errornorm(u, problem.solve(solver="iterative").velocity, "H1") < 1e-3

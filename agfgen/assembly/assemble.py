@@ -27,7 +27,7 @@ def assemble(form: Form) -> Any:
         return assemble_number(prepared)
     if prepared.trial is None:
         return assemble_vector(prepared, prepared.test)
-    return assemble_operator(prepared, prepared.test, prepared.trial).matrix()
+    return assemble_operator(prepared, prepared.test, prepared.trial, all_sparse=True).matrix()
 
 
 def _zero_like(form: Form) -> Any:
@@ -70,7 +70,8 @@ def assemble_vector(form: PreparedForm, space: Space) -> np.ndarray:
     return vector
 
 
-def assemble_operator(form: PreparedForm, test: Space, trial: Space) -> BlockOperator:
+def assemble_operator(form: PreparedForm, test: Space, trial: Space, all_sparse: bool = False) -> BlockOperator:
+    """Unless `all_sparse`, whole cells that share a local matrix are left as that."""
     blocks = [block for integral in form.integrals for block in integral.blocks]
     load_all([*form.sources, *(gather_source(*block.components) for block in blocks)])
     jobs, pieces = form.jobs(), defaultdict(list)
@@ -80,7 +81,7 @@ def assemble_operator(form: PreparedForm, test: Space, trial: Space) -> BlockOpe
         shared = measure.kind == "dx" and not measure.parts and job.integral.is_uniform_on(job.entities)
         while results:
             block, local = results.pop()
-            if shared and block.trial:
+            if shared and block.trial and not all_sparse:
                 parts[block.parts].append(UniformPart(block.test, block.trial, job.sides[0], local[0], block.copies))
             else:
                 pieces[block.parts, block.copies].append(

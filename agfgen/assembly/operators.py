@@ -200,6 +200,10 @@ class BlockOperator:
         return self.apply(x, np.empty(self.test.dim))
 
     def matrix(self) -> scipy.sparse.csr_array:
+        if len(self.blocks) == len(self.blocks[0]) == 1:
+            matrix = self.blocks[0][0].matrix()
+            matrix.sort_indices()
+            return matrix
         rows = [scipy.sparse.hstack([block.matrix() for block in row], format="csr") for row in self.blocks]
         matrix = scipy.sparse.csr_array(scipy.sparse.vstack(rows, format="csr"))
         matrix.sum_duplicates()

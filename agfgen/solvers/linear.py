@@ -19,7 +19,7 @@ from agfgen.solvers.nullspace import NullSpace
 from agfgen.solvers.patches import patches_source
 from agfgen.solvers.preconditioners import elliptic, find_saddle, saddle_point
 from agfgen.solvers.scaling import equation_scales, is_symmetric
-from agfgen.solvers.slivers import shifted, sliver_unknowns
+from agfgen.solvers.slivers import FIRM, LIGHT, shifted, sliver_unknowns
 
 SOLVERS = ("auto", "direct", "iterative", "pardiso")
 _SMALL = {2: 12_000, 3: 2_500}  # unknowns up to which a direct solve is the faster
@@ -79,9 +79,9 @@ class LinearSystem:
         load_all([vectors.SOURCE, *operator.sources])
         diagonal = np.concatenate([row[i].diagonal() for i, row in enumerate(operator.blocks)])
         self.scale, self.null = equation_scales(operator, diagonal), NullSpace(operator, diagonal)
-        self.slivers = sliver_unknowns(operator)
+        self.slivers = sliver_unknowns(operator, LIGHT[0])
         if self.slivers.any():
-            self.operator = shifted(operator, self.slivers, diagonal, self.scale)
+            self.operator = shifted(operator, self.slivers, LIGHT[1], self.scale)
             self.acceptable = options.tolerance or 100 * _STALLED
         self.aggregated = all(part.extension for part in self.space.parts)
         self._method: _Method | None = None
@@ -110,6 +110,8 @@ class LinearSystem:
         plan = ["joint"]
         if dim == 3 and max(part.order for part in self.space.parts) < 4:
             plan = ["patches", *plan * (len(self.space.domain._mesh.near_wall) < _JOINT_LIMIT)]
+        if sliver_unknowns(self.operator, FIRM[0]).any():
+            plan = [plan[0], *["direct"] * (solver == "auto" and size <= 8 * _SMALL[dim]), "firm", *plan]
         if solver == "iterative" or size > (_PARDISO_LIMIT if has_pardiso() else _DIRECT_LIMIT)[dim]:
             return plan
         # In 2D, the multigrid's smoother falls behind a factorisation at high orders.
@@ -167,6 +169,11 @@ class LinearSystem:
             try:
                 if self._method is None:
                     name = self._untried.pop(0)
+                    if name == "firm":
+                        self.operator = shifted(
+                            self.operator, sliver_unknowns(self.operator, FIRM[0]), FIRM[1], self.scale
+                        )
+                        continue
                     self._method = self._direct() if name == "direct" else self._iterative(name == "joint")
                 x, iterations = self._run(self._method, b, size)
                 residual = self.size_of(b - self.operator @ x) / size

@@ -9,14 +9,15 @@ import scipy.sparse
 
 from agfgen.assembly.operators import BlockOperator, Operator, SparsePart, unknowns_at
 
-_SLIVER = 0.06  # of a cell
-_SHIFT = 1e-12
+# The fraction of a cell below which a root is held, and the shift against the diagonal. The light one costs no
+# accuracy. The firm one costs some within the slivers, and is for when the iteration cannot converge without it.
+LIGHT, FIRM = (0.06, 1e-12), (0.005, 1e-6)
 
 
-def sliver_unknowns(operator: BlockOperator) -> np.ndarray:
+def sliver_unknowns(operator: BlockOperator, fraction: float) -> np.ndarray:
     mesh, found = operator.test.domain._mesh, np.zeros(operator.test.dim, bool)
     slivers, others = (
-        mesh.aggregates.is_root & which for which in (mesh.fractions < _SLIVER, mesh.fractions >= _SLIVER)
+        mesh.aggregates.is_root & which for which in (mesh.fractions < fraction, mesh.fractions >= fraction)
     )
     for space, place in zip(operator.test.parts, operator.test._slices, strict=True):
         if space.extension and slivers.any():
@@ -25,11 +26,11 @@ def sliver_unknowns(operator: BlockOperator) -> np.ndarray:
     return found
 
 
-def shifted(operator: BlockOperator, slivers: np.ndarray, diagonal: np.ndarray, scale: np.ndarray) -> BlockOperator:
+def shifted(operator: BlockOperator, slivers: np.ndarray, shift: float, scale: np.ndarray) -> BlockOperator:
     blocks = [list(row) for row in operator.blocks]
     for i, place in enumerate(operator.test._slices):
-        block, sign = blocks[i][i], 1 if diagonal[place].sum() > 0 else -1
-        shifts = (sign * _SHIFT * slivers[place] / scale[place] ** 2)[:: block.copies]
+        block, sign = blocks[i][i], 1 if blocks[i][i].diagonal().sum() > 0 else -1
+        shifts = (sign * shift * slivers[place] / scale[place] ** 2)[:: block.copies]
         part = SparsePart(scipy.sparse.diags_array(shifts).tocsr(), block.copies)
         blocks[i][i] = Operator(block.test, block.trial, [*block.parts, part])
     return BlockOperator(operator.test, operator.trial, blocks)
