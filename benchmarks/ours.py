@@ -5,6 +5,7 @@ import sys
 import time
 from typing import Any
 
+import pyamg  # noqa: F401  agfgen imports it on first use, and no side's time includes imports
 import sympy as sp
 from sympy.abc import x, y, z
 

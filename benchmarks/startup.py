@@ -14,6 +14,7 @@ def main() -> None:
     script = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)[1]
     with tempfile.TemporaryDirectory() as folder:
         settings = os.environ | {"AGFGEN_CACHE": folder, "AGFGEN_THREADS": "2"}
+        settings.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
         for cache in ("empty", "warm", "warm"):
             started = time.perf_counter()
             done = subprocess.run(
