@@ -29,12 +29,15 @@ from agfgen.problems.navier_stokes import NavierStokes
 from agfgen.problems.nitsche import nitsche
 from agfgen.problems.permeability import permeability
 from agfgen.problems.stokes import Stokes
+from agfgen.ranks import endings as _endings
 from agfgen.solvers.conditioning import condition_number
 from agfgen.solvers.solve import solve
 from agfgen.spaces.function import Function
 from agfgen.spaces.space import FunctionSpace
 
 __version__ = "0.1.0"
+
+_endings.install()
 
 __all__ = [
     "AgfgenError",

@@ -9,6 +9,7 @@ from functools import cache
 from typing import Any, TypeVar
 
 from agfgen.errors import AgfgenError
+from agfgen.ranks import world
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -24,7 +25,9 @@ def thread_count() -> int:
 @cache
 def _wanted_threads(setting: str | None) -> int:
     if not setting:
-        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        cores = os.cpu_count() or 1
+        allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else cores
+        return max(1, min(allowed, cores // world.RANKS_ON_HOST))
     if not setting.strip().isdecimal() or int(setting) < 1:
         raise AgfgenError(f"AGFGEN_THREADS must be a positive whole number, not {setting!r}.")
     return int(setting)
@@ -75,7 +78,7 @@ def spans(total: int, size: int) -> list[tuple[int, int]]:
 
 def side_by_side(*jobs: Callable[[], Any]) -> list[Any]:
     """Runs unlike jobs at once, each of which may use all threads, so that their serial stretches overlap."""
-    if thread_count() == 1:
+    if thread_count() == 1 or world.DISTRIBUTED:  # ranks must exchange in one order
         return [job() for job in jobs]
     with ThreadPoolExecutor(len(jobs) - 1, thread_name_prefix="agfgen") as pool:
         others = [pool.submit(job) for job in jobs[1:]]

@@ -29,19 +29,20 @@ def make_scan(path: Path, voxels: int) -> None:
 def main(voxels: int = 48, cells: int = 16, out: Path = OUT) -> float:
     make_scan(path := out / "ct_scan.tif", voxels)
 
+    grey = tifffile.imread(path)
     grains = Image(path, voxel_size=VOXEL, threshold=125)
     domain = Domain(Grid((0, 0, 0), grains.size, cells), ~grains)
     # A unit pressure gradient at unit viscosity, so that the mean velocity is what permeability(domain, "x") gives.
     flow = Stokes(domain, force=(1, 0, 0), velocity={"*": 0}, traction={("xmin", "xmax"): 0}).solve()
     box = np.prod(grains.size)
     permeability = assemble(flow.velocity[0] * dx) / box
-    print(f"porosity {assemble(1 * dx(domain=domain)) / box:.4f} (the voxels give {np.mean(grains.voxels < 125):.4f})")
+    print(f"porosity {assemble(1 * dx(domain=domain)) / box:.4f} (the voxels give {np.mean(grey < 125):.4f})")
     print(f"permeability {permeability:.4g} m^2")
     print(f"the same as a command: agfgen permeability {path} --voxel-size {VOXEL} --threshold 125 --cells {cells}")
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4.2), layout="constrained")
     layer = voxels // 2
-    left.imshow(grains.voxels[layer], "gray", origin="lower", extent=(0, grains.size[0], 0, grains.size[1]))
+    left.imshow(grey[layer], "gray", origin="lower", extent=(0, grains.size[0], 0, grains.size[1]))
     left.set(title="a slice of the scan", xlabel="x", ylabel="y")
     plot(flow.velocity, z=(layer + 0.5) * VOXEL, axes=right)
     right.set_title("the wall and the flow")

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from manufactured import unit_domain
@@ -11,6 +12,7 @@ coordinates = st.floats(0.3, 0.7)
 
 @settings(derandomize=True, deadline=None, max_examples=25)
 @given(st.sampled_from([2, 3]), st.tuples(coordinates, coordinates, coordinates), st.floats(0.2, 0.29), st.booleans())
+@pytest.mark.filterwarnings("ignore:The grid does not resolve")  # a ball may come close to the box
 def test_each_cut_cell_joins_a_near_whole_cell_through_wet_facets(dim, centre, radius, hole):
     ball = ag.Ball(centre[:dim], radius)
     mesh = unit_domain(dim, 14, ~ball if hole else ball)._mesh

@@ -13,6 +13,7 @@ import agfgen as ag
 from agfgen.cli import main
 from agfgen.geometry import isosurface
 from agfgen.geometry.pores import find_pores
+from agfgen.ranks.slabs import Slabs
 
 STACK = np.random.default_rng(0).integers(0, 256, (12, 5, 7)).astype(np.uint8)
 
@@ -67,7 +68,9 @@ def test_noise_keeps_its_porosity(counts, periodic):
 @pytest.mark.parametrize("dim", [2, 3])
 def test_the_mesh_of_noise_is_closed(dim):
     """Then the flux of a constant through it is zero, and so is that of any field without divergence."""
-    simplices = isosurface.isosurface(np.random.default_rng(2).random((16,) * dim) < 0.5, 1, (False,) * dim)
+    simplices = isosurface.Isosurface(
+        Slabs.of(np.random.default_rng(2).random((16,) * dim) < 0.5), 1, (False,) * dim
+    ).simplices(None)
     edges, centres = simplices[:, 1:] - simplices[:, :1], simplices.mean(axis=1)
     normals = np.cross(edges[:, 0], edges[:, 1]) if dim == 3 else edges[:, 0, ::-1] * (1, -1)
     assert abs(normals.sum(axis=0)).max() < 1e-9
@@ -111,7 +114,7 @@ def test_a_pipe_gives_poiseuille_flow(grey, tolerance):
 
 def test_a_checkerboard_warns_of_its_porosity():
     with pytest.warns(ag.AgfgenWarning, match="one voxel wide"):
-        isosurface.isosurface(np.indices((6, 6, 6)).sum(axis=0) % 2, 1, (True,) * 3)
+        isosurface.Isosurface(Slabs.of(np.indices((6, 6, 6)).sum(axis=0) % 2), 1, (True,) * 3)
 
 
 def test_default_thresholds():
@@ -141,8 +144,8 @@ def test_stacks_are_read(tmp_path, dtype):
     for layer in stack:
         tifffile.imwrite(tmp_path / "appended.tiff", layer, append=True)
     for name in ("a.TIF", "a.npy", "appended.tiff"):
-        assert np.array_equal(ag.Image(tmp_path / name).voxels, stack)
-    assert np.array_equal(ag.Image(tmp_path / "a.raw", shape=stack.shape, dtype=dtype).voxels, stack)
+        assert np.array_equal(ag.Image(tmp_path / name)._voxels.own, stack)
+    assert np.array_equal(ag.Image(tmp_path / "a.raw", shape=stack.shape, dtype=dtype)._voxels.own, stack)
 
 
 @pytest.mark.parametrize("suffix", ["png", "tif"])
@@ -150,7 +153,7 @@ def test_slices_are_read_in_natural_order(tmp_path, suffix):
     for number, layer in enumerate(STACK):
         PIL.Image.fromarray(layer).save(tmp_path / f"slice{number}.{suffix}")
     (tmp_path / "notes.txt").write_text("not a slice")
-    assert np.array_equal(ag.Image(tmp_path).voxels, STACK)
+    assert np.array_equal(ag.Image(tmp_path)._voxels.own, STACK)
 
 
 @pytest.mark.parametrize("suffix", ["png", "tif"])
@@ -158,10 +161,10 @@ def test_pictures_become_grey(tmp_path, suffix):
     path, colours = tmp_path / f"a.{suffix}", np.moveaxis(STACK[:4], 0, -1)
     for plain in (STACK[0], STACK[0].astype(np.uint16) * 257, STACK[0] > 99):
         PIL.Image.fromarray(plain).save(path)
-        assert np.array_equal(ag.Image(path).voxels, plain)
+        assert np.array_equal(ag.Image(path)._voxels.own, plain)
     for channels in (3, 4):
         (picture := PIL.Image.fromarray(colours[..., :channels])).save(path)
-        assert ag.Image(path).voxels == pytest.approx(np.array(picture.convert("L")), abs=0.51)
+        assert ag.Image(path)._voxels.own == pytest.approx(np.array(picture.convert("L")), abs=0.51)
 
 
 @pytest.mark.parametrize("name", ["cut.tif", "pages.tif", "cut.npy", "cut.png"])
@@ -235,14 +238,14 @@ def test_too_many_triangles_are_refused():
 )
 def test_open_voxels_and_closed_pores_are_counted(rows, sealed, periodic):
     solid = np.array([list(row) for row in rows]) == "#"
-    found = [find_pores(solid, 1, wraps, 0) for wraps in (False, True)]
+    found = [find_pores(Slabs.of(solid), 1, wraps, 0) for wraps in (False, True)]
     assert [(pores.open.sum(), pores.closed) for pores in found] == [sealed, periodic]
 
 
 def test_a_speck_is_measured_across_a_periodic_face():
     solid = np.zeros((8, 8), bool)
     solid[2:5, 0] = solid[5:7, -1] = True
-    assert [find_pores(solid, 1, wraps, 4).specks for wraps in (False, True)] == [2, 0]
+    assert [find_pores(Slabs.of(solid), 1, wraps, 4).specks for wraps in (False, True)] == [2, 0]
 
 
 def command(capsys, *arguments):

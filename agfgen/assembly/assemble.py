@@ -2,16 +2,18 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from agfgen.assembly.gather import Piece, gather, gather_source
-from agfgen.assembly.integrals import Job, PreparedForm
+from agfgen.assembly.integrals import Block, Job, PreparedForm
 from agfgen.assembly.operators import BlockOperator, Operator, SparsePart, UniformPart
 from agfgen.forms.form import Form, as_form
 from agfgen.jit.library import load_all
+from agfgen.ranks import world
 from agfgen.spaces.pointwise import domains_in
 from agfgen.spaces.space import Space
 from agfgen.threads import parallel_map
@@ -38,8 +40,8 @@ def _zero_like(form: Form) -> Any:
     if prepared.test is None:
         return 0.0
     if prepared.trial is None:
-        return np.zeros(prepared.test.dim)
-    return scipy.sparse.csr_array((prepared.test.dim, prepared.trial.dim))
+        return np.zeros(prepared.test._size)
+    return scipy.sparse.csr_array((prepared.test._size, prepared.trial.dim))
 
 
 def assemble_number(form: PreparedForm) -> float:
@@ -48,25 +50,35 @@ def assemble_number(form: PreparedForm) -> float:
         return float(job.integral.coefficients.factors[0] * fields.sum()) * (len(job.sides[0]) // batch.size)
 
     load_all(form.sources)
-    return math.fsum(parallel_map(work, form.jobs()))
+    with world.apart():
+        own = math.fsum(parallel_map(work, form.jobs()))
+    return world.total(own)
+
+
+def _integrated(form: PreparedForm) -> Iterator[tuple[Job, list[tuple[Block, np.ndarray]]]]:
+    with world.apart():
+        jobs = form.jobs()
+        return zip(jobs, parallel_map(Job.local_matrices, jobs), strict=True)
 
 
 def assemble_vector(form: PreparedForm, space: Space) -> np.ndarray:
     load_all(form.sources)
-    jobs, found = form.jobs(), defaultdict(list)
-    for job, results in zip(jobs, parallel_map(Job.local_matrices, jobs), strict=True):
+    found = defaultdict(list)
+    for job, results in _integrated(form):
         for block, local in results:
             cells = job.sides[block.sides[0]]
             found[block.parts[0]].append(
                 (cells, np.broadcast_to(local[:, :, 0, :, 0], (len(cells), *local.shape[1:4:2])))
             )
-    vector = np.zeros(space.dim)
-    for part, pieces in found.items():
-        nodes = space.parts[part]._nodes
-        cells, local = map(np.concatenate, zip(*pieces, strict=True))
-        places = nodes.of_cells[cells].ravel()
-        sums = [np.bincount(places, values.ravel(), nodes.count) for values in local.swapaxes(0, 1)]
-        vector[space._slices[part]] = nodes.condense(np.column_stack(sums)).ravel()
+    vector = np.zeros(space._size)
+    for number, (part, place) in enumerate(zip(space.parts, space._slices, strict=True)):
+        nodes, sums = part._nodes, np.zeros((part._nodes.count, part.components))
+        if found[number]:
+            cells, local = map(np.concatenate, zip(*found[number], strict=True))
+            places = nodes.of_cells[cells].ravel()
+            for component, values in enumerate(local.swapaxes(0, 1)):
+                sums[:, component] = np.bincount(places, values.ravel(), nodes.count)
+        vector[place] = nodes.condense(sums).ravel()
     return vector
 
 
@@ -74,9 +86,9 @@ def assemble_operator(form: PreparedForm, test: Space, trial: Space, all_sparse:
     """Unless `all_sparse`, whole cells that share a local matrix are left as that."""
     blocks = [block for integral in form.integrals for block in integral.blocks]
     load_all([*form.sources, *(gather_source(*block.components) for block in blocks)])
-    jobs, pieces = form.jobs(), defaultdict(list)
+    pieces = defaultdict(list)
     parts: dict[tuple[int, int], list[SparsePart | UniformPart]] = defaultdict(list)
-    for job, results in zip(jobs, parallel_map(Job.local_matrices, jobs), strict=True):
+    for job, results in _integrated(form):
         measure = job.integral.integral.measure
         shared = measure.kind == "dx" and not measure.parts and job.integral.is_uniform_on(job.entities)
         while results:

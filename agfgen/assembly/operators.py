@@ -4,19 +4,22 @@ Whole cells with constant coefficients share one local matrix and are never summ
 A block that is the same for each component of a vector is stored once.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from itertools import pairwise
 
 import numpy as np
 import scipy.sparse
 
 from agfgen.assembly.gather import Piece, gather, sparse_struct
+from agfgen.assembly.sharing import Product, Rim, shared_product, summed_rows
 from agfgen.codegen.source import Source, plain_source
 from agfgen.elements.element import Element
 from agfgen.jit.library import Struct
 from agfgen.jit.team import TEAM, balanced_ends, run
+from agfgen.ranks import world
 from agfgen.spaces.space import FunctionSpace, Space
 from agfgen.threads import spans
 
@@ -60,6 +63,12 @@ class SparsePart:
 
     def diagonal(self) -> np.ndarray:
         return self.matrix.diagonal()
+
+    def touched(self, side: int, components: int) -> np.ndarray:
+        """The nodes of its rows (0) or its columns (1)."""
+        used = np.zeros(self.matrix.shape[side], bool)
+        used[self.matrix.indices if side else np.diff(self.matrix.indptr) > 0] = True
+        return np.flatnonzero(used) // (components // self.copies)
 
 
 def unknowns_at(nodes: np.ndarray, components: int) -> np.ndarray:
@@ -132,13 +141,43 @@ class UniformPart:
         sums = [np.bincount(nodes.ravel(), np.tile(row, len(nodes)), self.test._nodes.free) for row in entries]
         return np.column_stack(sums).ravel()
 
+    def touched(self, side: int, components: int) -> np.ndarray:
+        return self.trial._nodes.of_cells[self.cells] if side else self._row_nodes
+
+
+def _product(
+    parts: Sequence[SparsePart | UniformPart], x: np.ndarray, out: np.ndarray, scale: float, base: np.ndarray | None
+) -> np.ndarray:
+    for part in parts:
+        if isinstance(part, SparsePart):
+            base = part.apply(x, out, scale, base)
+    if base is not out:
+        out[:] = 0 if base is None else base
+    for part in parts:
+        if isinstance(part, UniformPart):
+            part.add_product(x, out, scale)
+    return out
+
 
 class Operator:
-    """The block of a form between two plain spaces: a sum of parts."""
+    """The block of a form between two plain spaces: a sum of parts, and under MPI over the ranks too.
+
+    Its vectors hold a rank's own unknowns. Its matrices are one rank's share, on all the free nodes that it knows.
+    """
 
     def __init__(self, test: FunctionSpace, trial: FunctionSpace, parts: Sequence[SparsePart | UniformPart]) -> None:
         self.test, self.trial, self.parts = test, trial, parts
-        self.copies = min((part.copies for part in parts), default=1)
+        fewest = -world.largest(-min((part.copies for part in parts), default=math.inf))
+        self.copies = int(fewest) if fewest < math.inf else 1
+        self._shared: Product | None = None
+        if world.SIZE > 1:
+            self._shared = shared_product(partial(_product, parts), self._rim(0, test), self._rim(1, trial))
+
+    def _rim(self, side: int, space: FunctionSpace) -> Rim:
+        used = np.zeros(space._nodes.free, bool)
+        for part in self.parts:
+            used[part.touched(side, space.components)] = True
+        return Rim(space._nodes, space.components, used)
 
     @property
     def sources(self) -> list[Source]:
@@ -146,18 +185,10 @@ class Operator:
 
     def apply(self, x: np.ndarray, out: np.ndarray, scale: float = 1.0, base: np.ndarray | None = None) -> np.ndarray:
         """out = base + scale · A x"""
-        for part in self.parts:
-            if isinstance(part, SparsePart):
-                base = part.apply(x, out, scale, base)
-        if base is not out:
-            out[:] = 0 if base is None else base
-        for part in self.parts:
-            if isinstance(part, UniformPart):
-                part.add_product(x, out, scale)
-        return out
+        return self._shared(x, out, scale, base) if self._shared else _product(self.parts, x, out, scale, base)
 
     def __matmul__(self, x: np.ndarray) -> np.ndarray:
-        return self.apply(x, np.empty(self.test.dim))
+        return self.apply(x, np.empty(self.test._size))
 
     def rows(self, nodes: np.ndarray | None = None) -> scipy.sparse.csr_array:
         """One of the `copies` as a sparse matrix, or its rows at some nodes."""
@@ -165,12 +196,16 @@ class Operator:
         count = self.test._nodes.free if nodes is None else len(nodes)
         matrices = [repeat_components(part.rows(nodes, components), part.copies // self.copies) for part in self.parts]
         if not matrices:
-            return scipy.sparse.csr_array((count * components, self.trial.dim))
+            return scipy.sparse.csr_array(
+                (count * components // self.copies, self.trial._nodes.free * self.trial.components // self.copies)
+            )
         return sum(matrices[1:], matrices[0])
 
     @cached_property
     def _diagonal(self) -> np.ndarray:
-        return sum((np.repeat(part.diagonal(), part.copies) for part in self.parts), np.zeros(self.test.dim))
+        zero = np.zeros(self.test._nodes.free * self.test.components)
+        share = sum((np.repeat(part.diagonal(), part.copies) for part in self.parts), zero)
+        return self.test._nodes.sum_up(share.reshape(-1, self.test.components)).ravel()
 
     def diagonal(self) -> np.ndarray:
         return self._diagonal
@@ -197,14 +232,14 @@ class BlockOperator:
         return out
 
     def __matmul__(self, x: np.ndarray) -> np.ndarray:
-        return self.apply(x, np.empty(self.test.dim))
+        return self.apply(x, np.empty(self.test._size))
 
     def matrix(self) -> scipy.sparse.csr_array:
+        """A rank's own rows, with all columns."""
         if len(self.blocks) == len(self.blocks[0]) == 1:
             matrix = self.blocks[0][0].matrix()
-            matrix.sort_indices()
-            return matrix
-        rows = [scipy.sparse.hstack([block.matrix() for block in row], format="csr") for row in self.blocks]
-        matrix = scipy.sparse.csr_array(scipy.sparse.vstack(rows, format="csr"))
-        matrix.sum_duplicates()
-        return matrix
+        else:
+            rows = [scipy.sparse.hstack([block.matrix() for block in row], format="csr") for row in self.blocks]
+            matrix = scipy.sparse.csr_array(scipy.sparse.vstack(rows, format="csr"))
+        layouts = ([(part._nodes, part.components) for part in space.parts] for space in (self.test, self.trial))
+        return summed_rows(matrix, *layouts)

@@ -5,10 +5,11 @@ import warnings
 
 from agfgen.errors import AgfgenError, AgfgenWarning
 from agfgen.geometry.domain import Domain
-from agfgen.geometry.grid import Grid, physical_memory
+from agfgen.geometry.grid import Grid, describe_memory, physical_memory
 from agfgen.geometry.shapes import Shape
+from agfgen.ranks import world
 
-_BASE_BYTES, _BYTES_PER_UNKNOWN = 0.25e9, 1e3
+_BASE_BYTES, _BYTES_PER_UNKNOWN = 0.25e9 * world.SIZE, 1e3
 _COARSE_CELLS = {2: 64, 3: 16}
 
 
@@ -18,7 +19,7 @@ def _fluid_fraction(grid: Grid, shape: Shape) -> float:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", AgfgenWarning)
         try:
-            return float(Domain(coarse, shape)._mesh.fractions.sum()) / math.prod(coarse.cells)
+            return Domain(coarse, shape)._mesh.filled_cells / math.prod(coarse.cells)
         except AgfgenError:
             return 1.0
 
@@ -45,5 +46,5 @@ def check_memory(grid: Grid, shape: Shape | None, order: int) -> None:
         raise AgfgenError(
             f"{' x '.join(map(str, grid.cells))} cells give about {unknowns:,.0f} unknowns, which need about "
             f"{(_BASE_BYTES + unknowns * _BYTES_PER_UNKNOWN) / 1e9:,.1f} GB. "
-            f"This machine has {physical_memory() / 1e9:.1f} GB. Use fewer cells."
+            f"{describe_memory()}. Use fewer cells."
         )

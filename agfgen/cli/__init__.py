@@ -1,12 +1,17 @@
 """The `agfgen` command. A subcommand is a module whose `register` adds a parser and sets its `action`."""
 
 import argparse
+import io
 import sys
 from collections.abc import Sequence
+from contextlib import nullcontext, redirect_stderr
 
 from agfgen import __version__
 from agfgen.cli import check, generate, permeability, run
 from agfgen.errors import AgfgenError
+from agfgen.ranks import world
+from agfgen.ranks.endings import report_failure
+from agfgen.ranks.launch import split_arguments
 
 _SUBCOMMANDS = (run, check, permeability, generate)
 _FAILED, _INTERRUPTED = 1, 130
@@ -22,14 +27,16 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = _parser().parse_args(arguments)
+    words = sys.argv[1:] if arguments is None else arguments
+    with redirect_stderr(io.StringIO()) if world.RANK else nullcontext():  # all ranks make the same mistake
+        options = _parser().parse_args(split_arguments(words)[0] if world.DISTRIBUTED else words)
     try:
         options.action(options)
     except (AgfgenError, OSError) as error:
         message = f"{error.filename}: {error.strerror}." if isinstance(error, OSError) and error.filename else error
-        print(f"agfgen: error: {message}", file=sys.stderr)
+        report_failure(f"agfgen: error: {message}")
         return _FAILED
     except KeyboardInterrupt:
-        print("agfgen: interrupted", file=sys.stderr)
+        report_failure("agfgen: interrupted")
         return _INTERRUPTED
     return 0

@@ -22,8 +22,8 @@ def _check(case: Case, options: argparse.Namespace, console: Console) -> tuple[d
         case.check_values(domain)
     facts = heading(case, options.case) | {
         "unknowns": unknowns,
-        "volume": float(domain._mesh.fractions.sum() * domain.grid.spacing.prod()),
-        "regions": int(domain._mesh.regions.max()) + 1,
+        "volume": domain._volume,
+        "regions": domain._mesh.region_count,
         "area": domain._areas,
     }
     report = results.save(console, facts, domain, domain=domain)

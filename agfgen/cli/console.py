@@ -9,6 +9,7 @@ from contextlib import contextmanager
 
 from agfgen.errors import AgfgenWarning
 from agfgen.progress import announce, listening
+from agfgen.ranks import world
 
 
 class Console:
@@ -18,7 +19,7 @@ class Console:
         self._started, self._shown = time.perf_counter(), 0
 
     def _show(self, line: str) -> None:
-        if sys.stderr.isatty():
+        if sys.stderr.isatty() and not world.RANK:
             line = line[: (os.get_terminal_size(sys.stderr.fileno()).columns or 80) - 1]  # \r cannot undo a wrap
             print(f"\r{' ' * self._shown}\r{line}", end="", file=sys.stderr, flush=True)
             self._shown = len(line)
@@ -27,7 +28,7 @@ class Console:
         self._show(f"[{time.perf_counter() - self._started:.0f} s] {activity}")
 
     def _warn(self, message: Warning | str, *_: object, **__: object) -> None:
-        if (text := str(message)) not in self.warnings:
+        if (text := str(message)) not in self.warnings and not world.RANK:
             self.warnings.append(text)
             self._show("")
             print(f"agfgen: warning: {text}", file=sys.stderr)

@@ -21,6 +21,7 @@ from agfgen.geometry.pores import find_pores
 from agfgen.io.image import Image
 from agfgen.problems.flow import Flow
 from agfgen.problems.permeability import driven_flow
+from agfgen.ranks import world
 
 _VOXELS_PER_CELL, _FEWEST_CELLS, _ORDER = 3, 16, 2
 _SHARE_OF_MEMORY = 0.6  # that the default grid may fill: cut cells add unknowns to those of the pores' volume
@@ -61,7 +62,7 @@ def _grid(image: Image, options: argparse.Namespace, porosity: float) -> Grid:
     size, dim = np.array(image.size), len(image.size)
     proportions = size / size.max()
     if options.cells is None:
-        voxels = image.voxels.shape[::-1][size.argmax()]
+        voxels = image._voxels.shape[::-1][size.argmax()]
         affordable = (_SHARE_OF_MEMORY * most_cells(dim, _ORDER) / (porosity * proportions.prod())) ** (1 / dim)
         longest = min(max(round(voxels / _VOXELS_PER_CELL), _FEWEST_CELLS), math.floor(affordable))
     else:
@@ -71,42 +72,47 @@ def _grid(image: Image, options: argparse.Namespace, porosity: float) -> Grid:
 
 
 def _with_phases(image: Image, bright: np.ndarray) -> Image:
-    """Voxels that change phase get a typical value of their new one. The rest keep their grey."""
-    voxels, was_bright = image.voxels.copy(), image.voxels >= np.float64(image.threshold)
-    for new, old in ((bright, was_bright), (~bright, ~was_bright)):
-        if (changed := new & ~old).any():
-            values = image.voxels[old]
-            voxels[changed] = np.partition(values, len(values) // 2)[len(values) // 2]
-    return Image(voxels, image.voxel_size, image.threshold)
+    """Voxels that change phase get the mean of their new one. The rest keep their grey."""
+    old = image._voxels
+    voxels, was_bright = old.own.astype(np.result_type(old.own, np.uint8)), old.own >= np.float64(image.threshold)
+    for phase, before in ((bright, was_bright), (~bright, ~was_bright)):
+        mean = old.mean(before)
+        voxels[phase & ~before] = round(mean) if voxels.dtype.kind != "f" else mean
+    return Image(old.like(voxels), image.voxel_size, image.threshold)
+
+
+def _share(chosen: np.ndarray, image: Image) -> float:
+    return world.count(np.count_nonzero(chosen)) / image._voxels.size
 
 
 def _sample(image: Image, options: argparse.Namespace) -> tuple[dict[str, Any], np.ndarray]:
     """What the voxels tell, and those that the fluid flows through."""
-    dim = image.voxels.ndim
+    voxels = image._voxels
+    dim, (low, high) = len(voxels.shape), voxels.extremes()
     if options.axis not in AXES[:dim]:
         raise AgfgenError(f"{options.scan} is a 2D image, so it has no axis z. Give --axis x or y.")
-    solid = (image.voxels >= np.float64(image.threshold)) == (options.solid == "bright")
-    if solid.all() or not solid.any():
+    solid = (voxels.own >= np.float64(image.threshold)) == (options.solid == "bright")
+    if not low < image.threshold <= high:
         raise AgfgenError(
             f"The threshold {image.threshold:g} leaves only one phase: the values in {options.scan} run from "
-            f"{image.voxels.min():g} to {image.voxels.max():g}. Give a --threshold between them."
+            f"{low:g} to {high:g}. Give a --threshold between them."
         )
     largest = checks.integer(options.despeckle, "--despeckle", 0)
-    pores = find_pores(solid, dim - 1 - AXES.index(options.axis), options.periodic, largest)
+    pores = find_pores(voxels.like(solid), dim - 1 - AXES.index(options.axis), options.periodic, largest)
     facts = {
         "agfgen": __version__,
         "scan": str(options.scan),
-        "voxels": list(solid.shape[::-1]),
+        "voxels": list(voxels.shape[::-1]),
         "voxel_size": list(image.voxel_size),
         "threshold": image.threshold,
         "solid": options.solid,
         "axis": options.axis,
         "periodic": options.periodic,
-        "porosity": np.count_nonzero(~solid) / solid.size,
-        "connected_porosity": np.count_nonzero(pores.open & ~solid) / solid.size,
+        "porosity": _share(~solid, image),
+        "connected_porosity": _share(pores.open & ~solid, image),
         "closed_pores": pores.closed,
         "specks": pores.specks,
-        "percolates": bool(pores.open.any()),
+        "percolates": world.anywhere(pores.open.any()),
     }
     return facts, pores.open
 
@@ -115,7 +121,7 @@ def _solve(
     image: Image, fluid: np.ndarray, options: argparse.Namespace, console: Console
 ) -> tuple[dict[str, Any], Flow | None]:
     with console.stage("geometry", "finding the wall and cutting the grid"):
-        grid = _grid(image, options, float(fluid.mean()))
+        grid = _grid(image, options, _share(fluid, image))
         shape = ~_with_phases(image, ~fluid) if options.solid == "bright" else _with_phases(image, fluid)
         check_memory(grid, shape, _ORDER)
         domain = Domain(grid, shape)

@@ -6,11 +6,13 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from agfgen import plot, write
+from agfgen import plot
 from agfgen.cli import interrupts
 from agfgen.cli.console import Console
 from agfgen.errors import AgfgenError
 from agfgen.io.atomic import whole_file
+from agfgen.io.writing import SUFFIX, write_fields
+from agfgen.ranks import world
 
 
 def as_json(report: dict[str, Any]) -> str:
@@ -21,6 +23,11 @@ class Results:
     def __init__(self, folder: Path, stem: str) -> None:
         """Tries the folder now, so that no solve is wasted."""
         self.paths = {kind: folder / f"{stem}.{kind}" for kind in ("vtu", "png", "json")}
+        self.paths["vtu"] = folder / f"{stem}{SUFFIX}"
+        with world.apart():
+            self._try_folder(folder)
+
+    def _try_folder(self, folder: Path) -> None:
         try:
             folder.mkdir(parents=True, exist_ok=True)
             with interrupts.unwinding():
@@ -34,16 +41,19 @@ class Results:
 
     def save(self, console: Console, facts: dict[str, Any], subject: Any, **fields: Any) -> dict[str, Any]:
         """Draws the subject and writes the fields. Returns the report that the JSON file holds."""
+
+        def aside(kind: str) -> Path:
+            return pending.enter_context(whole_file(self.paths[kind]))
+
         with console.stage("draw", "drawing"):
             figure = plot(subject)
         with interrupts.unwinding(), ExitStack() as pending:
-            aside = {kind: pending.enter_context(whole_file(path)) for kind, path in self.paths.items()}
             with console.stage("write", "writing"):
-                write(aside["vtu"], **fields)
-                figure.savefig(aside["png"], dpi=150, bbox_inches="tight")
+                write_fields(self.paths["vtu"], fields, pending)
+                world.on_first(lambda: figure.savefig(aside("png"), dpi=150, bbox_inches="tight"))
             files = {kind: str(path) for kind, path in self.paths.items()}
             report = facts | {"seconds": console.seconds, "warnings": console.warnings, "files": files}
-            aside["json"].write_text(as_json(report) + "\n", encoding="utf-8")
-            with interrupts.ignored():  # or new files could end up beside old ones
+            world.on_first(lambda: aside("json").write_text(as_json(report) + "\n", encoding="utf-8"))
+            with interrupts.ignored(), world.apart():  # or new files could end up beside old ones
                 pending.close()
         return report

@@ -32,16 +32,16 @@ def _check(grid: Grid, report: Struct) -> None:
         raise AgfgenError(_FAILURES[report.address.failure].format(grid._describe(where)))
 
 
-def classify(grid: Grid, shape: PackedShape) -> np.ndarray:
-    """Whether each cell is surely outside, surely inside, or near a wall."""
-    states, cutter = np.empty(grid.cells, np.int8), load(shape.cutter)
+def classify(grid: Grid, shape: PackedShape, box: np.ndarray) -> np.ndarray:
+    """Whether each cell between the box's two corners is surely outside, surely inside, or near a wall."""
+    (lower, upper), states, cutter = box.tolist(), np.empty(box[1] - box[0], np.int8), load(shape.cutter)
 
     def slab(span: tuple[int, int]) -> None:
-        report = Struct("agf_points")
-        cutter.classify(shape, [span[0], 0, 0], [span[1], *grid.cells[1:]], report, states)
+        report, (start, stop) = Struct("agf_points"), (lower[0] + end for end in span)
+        cutter.classify(shape, [start, *lower[1:]], [stop, *upper[1:]], report, states[slice(*span)])
         _check(grid, report)
 
-    parallel_map(slab, spans(grid.cells[0], 16 if grid.dim == 3 else 128))
+    parallel_map(slab, spans(len(states), 16 if grid.dim == 3 else 128))
     return states
 
 

@@ -1,6 +1,7 @@
 """The domain: a shape on a grid."""
 
 import copy
+import math
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from agfgen.geometry.regions import PLANE, constant, walls_of
 from agfgen.geometry.resolution import shortcomings
 from agfgen.geometry.shapes import Shape, checked_shape
 from agfgen.progress import announce
+from agfgen.ranks import world
 
 
 class Domain:
@@ -33,40 +35,54 @@ class Domain:
         self.serial = serial_number()
         if grid.dim == 3 or np.prod(grid.cells) > 10_000:
             clear_cache()  # sympy's cache holds old forms, and through them old domains and their large rules
+        world.free_unused()
         announce("cutting the grid")
         region = constant(True, grid.dim) if shape is None else checked_shape(shape)._resolve(grid.dim)
         self._mesh = Mesh(grid, region, () if shape is None else shape._names, float(root_fraction))
         self._recipe = None if shape is None else shape._recipe()  # now, as its Constants may change
-        self._areas = boundary_areas(self._mesh)
+        self._measure()
         self._curved = {name for wall in walls_of(region) if wall.kind != PLANE for name in wall.names}
         for message in shortcomings(self._mesh, float(root_fraction)):
             warn(message)
 
     def _only(self, regions: np.ndarray) -> "Domain":
         """The domain of some of the connected regions."""
-        if len(regions) > self._mesh.regions.max():
+        if len(regions) == self._mesh.region_count:
             return self
         domain = copy.copy(self)
         domain.serial, domain._mesh = serial_number(), self._mesh.only(regions)
-        domain._areas = boundary_areas(domain._mesh)
+        domain._measure()
         return domain
 
+    def _measure(self) -> None:
+        """Now, so that under MPI one rank alone can print the domain."""
+        self._areas = boundary_areas(self._mesh)
+        self._report = self._describe()
+
     def __repr__(self) -> str:
+        return self._report
+
+    def _describe(self) -> str:
         mesh, aggregates = self._mesh, self._mesh.aggregates
-        cut, volume = mesh.fractions < 1, float(np.prod(self.grid.spacing))
-        promoted = np.count_nonzero(cut & aggregates.is_root)
+        cut, roots = mesh.fractions < 1, aggregates.roots[aggregates.roots >= 0]
+        whole, cuts, promoted = (
+            world.count(np.sum(kind & mesh.owned)) for kind in (~cut, cut, cut & aggregates.is_root)
+        )
         rows = {
-            "cells": f"{np.count_nonzero(~cut):,} whole, {np.count_nonzero(cut):,} cut, "
-            f"{np.count_nonzero(mesh.number < 0):,} outside",
-            "volume": f"{mesh.fractions.sum() * volume:.8g}",
-            "smallest cut": f"{mesh.fractions.min():.3g} of a cell" if cut.any() else "none",
-            "largest aggregate": f"{np.bincount(aggregates.roots).max()} cells",
+            "cells": f"{whole:,} whole, {cuts:,} cut, {math.prod(self.grid.cells) - whole - cuts:,} outside",
+            "volume": f"{self._volume:.8g}",
+            "smallest cut": f"{-world.largest(-mesh.fractions.min(initial=1)):.3g} of a cell" if cuts else "none",
+            "largest aggregate": f"{world.largest(np.bincount(roots, minlength=1).max()):.0f} cells",
             "cut cells as roots": f"{promoted:,}",
-            "fluid regions": f"{mesh.regions.max() + 1:,}",
+            "fluid regions": f"{mesh.region_count:,}",
         }
         lines = [f"  {name:<20}{text}" for name, text in rows.items()]
         areas = [f"    {name:<17} {area:.8g}" for name, area in self._areas.items()]
         return "\n".join([f"Domain on {self.grid}", *lines, *["  boundary areas"] * bool(areas), *areas])
+
+    @property
+    def _volume(self) -> float:
+        return self._mesh.filled_cells * float(np.prod(self.grid.spacing))
 
     @property
     def boundaries(self) -> list[str]:
@@ -76,7 +92,8 @@ class Domain:
     def contains(self, points: Any) -> np.ndarray:
         """Whether each point is in the domain or on its boundary."""
         array = self._checked_points(points)
-        return (self._mesh.locate(array.reshape(-1, self.dim))[0] >= 0).reshape(array.shape[:-1])[()]
+        inside = self._mesh.at_owners(array.reshape(-1, self.dim), lambda asked: self._mesh.locate(asked)[0] >= 0)
+        return inside.reshape(array.shape[:-1])[()]
 
     def _checked_points(self, points: Any) -> np.ndarray:
         try:

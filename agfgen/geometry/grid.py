@@ -11,13 +11,19 @@ import numpy as np
 from agfgen import checks
 from agfgen.errors import AgfgenError, brief, choices
 from agfgen.forms.terminals import AXES
+from agfgen.ranks import world
 
-MAX_CELLS = 2**27  # so that every vertex, edge and face has a 32-bit number
+MAX_CELLS = 2**27 * world.SIZE  # so that every vertex, edge and face of a rank has a 32-bit number
 _BYTES_PER_CELL = 450  # of a Domain with all its cells active
 
 
 def physical_memory() -> int:
-    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    """Of all the machines of the run."""
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") * world.HOSTS
+
+
+def describe_memory() -> str:
+    return f"{'This machine has' if world.HOSTS == 1 else 'These machines have'} {physical_memory() / 1e9:.1f} GB"
 
 
 class Grid:
@@ -56,7 +62,7 @@ class Grid:
         if total > MAX_CELLS or total * _BYTES_PER_CELL > physical_memory():
             raise AgfgenError(
                 f"{total:,} cells are too many: the geometry alone would take about "
-                f"{total * _BYTES_PER_CELL // 10**9:,} GB. This machine has {physical_memory() / 1e9:.0f} GB, "
+                f"{total * _BYTES_PER_CELL // 10**9:,} GB. {describe_memory()}, "
                 f"and the limit is {MAX_CELLS:,} cells. Use fewer cells."
             )
         return counts

@@ -1,5 +1,6 @@
 """Cuts cells and facets once more along the kinks and jumps of an integrand, so that its pieces are smooth."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +13,7 @@ from agfgen.geometry.mesh import Mesh
 from agfgen.geometry.regions import Group, Side
 from agfgen.geometry.rules import Entities, Rule
 from agfgen.geometry.tree import View, pack
+from agfgen.ranks import world
 
 
 def _subset(entities: Entities, chosen: np.ndarray) -> Entities:
@@ -33,6 +35,16 @@ def _cut_again(mesh: Mesh, entities: Entities, chosen: np.ndarray, kinks: View) 
     return cut.entities(np.arange(len(cells)), cells, None if entities.others is None else entities.others[chosen])
 
 
+def _split(mesh: Mesh, groups: list[Entities], kinks: View) -> Iterator[Entities]:
+    near = classify(mesh.grid, pack(mesh.grid, mesh.names, kinks), mesh.window.box) == UNDECIDED
+    for entities in groups:
+        touched = near[tuple((mesh.positions[entities.cells] - mesh.window.box[0]).T)]
+        if not touched.all():
+            yield _subset(entities, np.flatnonzero(~touched))
+        if touched.any():
+            yield _cut_again(mesh, entities, np.flatnonzero(touched), kinks)
+
+
 def split_at_kinks(mesh: Mesh, groups: list[Entities], integrand: sp.Expr) -> list[Entities]:
     dim = mesh.grid.dim
     walls = switches(integrand, dim, mesh.names[0])
@@ -41,14 +53,7 @@ def split_at_kinks(mesh: Mesh, groups: list[Entities], integrand: sp.Expr) -> li
     # Both sides of a kink are inside, so it bounds nothing, but the cutter still splits its integrals there.
     kinks = View(Group(False, tuple(Group(True, (Side(wall), ~Side(wall)), dim) for wall in walls), dim))
     try:
-        near = classify(mesh.grid, pack(mesh.grid, mesh.names, kinks)) == UNDECIDED
-        result = []
-        for entities in groups:
-            touched = near[tuple(mesh.positions[entities.cells].T)]
-            if not touched.all():
-                result.append(_subset(entities, np.flatnonzero(~touched)))
-            if touched.any():
-                result.append(_cut_again(mesh, entities, np.flatnonzero(touched), kinks))
+        with world.apart():
+            return list(_split(mesh, groups, kinks))
     except AgfgenError:  # a kink that the cutter cannot follow is left to the plain rule
         return groups
-    return result

@@ -8,6 +8,7 @@ from agfgen.errors import AgfgenError, choices
 from agfgen.geometry.facets import Facets
 from agfgen.geometry.mesh import Mesh, face_name
 from agfgen.geometry.rules import Entities, whole_entities
+from agfgen.ranks import world
 
 
 def _by_aggregate(mesh: Mesh, cells: np.ndarray) -> np.ndarray:
@@ -16,7 +17,7 @@ def _by_aggregate(mesh: Mesh, cells: np.ndarray) -> np.ndarray:
 
 def _cells(mesh: Mesh, parts: tuple[str, ...]) -> Iterator[Entities]:
     chosen = mesh.aggregates.holds_cut if parts else True
-    yield whole_entities(mesh.grid, np.flatnonzero((mesh.fractions == 1) & chosen))
+    yield whole_entities(mesh.grid, np.flatnonzero((mesh.fractions == 1) & mesh.owned & chosen))
     cells = mesh.number[mesh.near_wall]
     members = np.flatnonzero((cells >= 0) & (mesh.fractions[cells] < 1))
     members = members[_by_aggregate(mesh, cells[members])]
@@ -83,4 +84,4 @@ def boundary_areas(mesh: Mesh) -> dict[str, float]:
         areas += np.bincount(labels, facets.fractions * facets.cut.full, len(mesh.names))
     # A shape that only touches a face, or another shape, can leave a part of the size of rounding.
     least = 1e-14 * mesh.cut.full / mesh.grid.spacing.max()
-    return {name: float(area) for name, area in zip(mesh.names, areas, strict=True) if area > least}
+    return {name: float(area) for name, area in zip(mesh.names, world.total(areas), strict=True) if area > least}

@@ -6,8 +6,9 @@ import numpy as np
 import scipy  # which loads its slower parts on first use
 
 from agfgen.errors import AgfgenError, warn
+from agfgen.geometry.connectivity import components
 from agfgen.geometry.shells import areas_of, doubled_normals, find_owners, find_shells
-from agfgen.geometry.welding import components, weld
+from agfgen.geometry.welding import weld
 
 MAX_CAPS = 0.18  # of a shell's area: a cube that lacks a face is refused
 MAX_SCRAPS = 0.01  # of the whole area

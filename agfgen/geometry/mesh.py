@@ -1,22 +1,26 @@
 """The active cells of a grid, and how they are joined."""
 
 import copy
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 
 from agfgen.codegen.source import Source, plain_source
 from agfgen.errors import AgfgenError
 from agfgen.forms.terminals import AXES
-from agfgen.geometry.aggregation import aggregate
+from agfgen.geometry.aggregation import CellGraph, aggregate
+from agfgen.geometry.connectivity import shared_components
 from agfgen.geometry.cutter import OUTSIDE, UNDECIDED, CutSet, classify, distances
 from agfgen.geometry.facets import FULL, FacetFinder
 from agfgen.geometry.grid import Grid
+from agfgen.geometry.partition import balanced_window
+from agfgen.geometry.polyhedra import lay_out
 from agfgen.geometry.regions import Region
 from agfgen.geometry.tree import View, pack
 from agfgen.jit.library import load
+from agfgen.ranks import world
+from agfgen.ranks.rows import ask
 
 _TOUCHING = 1e-6  # a wet facet this small, against the fluid in its cells, is only a point of contact
 _SPECK = 1e-12  # cells; a fluid region this small is rounding
@@ -27,41 +31,48 @@ def face_name(axis: int, end: int) -> str:
     return AXES[axis] + ("min", "max")[end]
 
 
-def components(count: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Labels of the connected parts of a graph, from the two ends of its edges."""
-    links = scipy.sparse.coo_array((np.ones(first.size, bool), (first.ravel(), second.ravel())), shape=(count, count))
-    return connected_components(links, directed=False)[1]
-
-
 def _entities_source(dim: int) -> Source:
     return plain_source("cut/entities.c.j2", dim=dim)
 
 
 class Mesh:
-    """Active cells are numbered in the grid's order. `number` maps a flat grid index to that number, or to -1."""
+    """The active cells of a rank's window, in the grid's order. `number` maps a flat index there to them, or to -1.
+
+    Only the cells that are `owned` are cut. Of the others, a rank is told the fractions, wet facets and roots.
+    """
 
     def __init__(self, grid: Grid, region: Region, shape_names: tuple[str, ...], root_fraction: float) -> None:
-        self.grid, dim = grid, grid.dim
-        self.names = tuple(dict.fromkeys([*(face_name(*face) for face in np.ndindex(dim, 2)), *shape_names]))
-        self.shape = pack(grid, self.names, View(region))
-        states = classify(grid, self.shape)
+        self.grid, self.root_fraction = grid, root_fraction
+        self.names = tuple(dict.fromkeys([*(face_name(*face) for face in np.ndindex(grid.dim, 2)), *shape_names]))
+        self.window = window = balanced_window(grid, region, self.names)
+        lay_out(window, region)
+        with world.apart():
+            self.shape = pack(grid, self.names, View(region))
+            states, fractions = self._cut_cells()
+        window.halo.update(states)
+        window.halo.update(fractions)
+        with world.apart():
+            self._find_facets(FacetFinder(window, region, self.names, states), fractions)
+        self._activate(*self._connected_cells(fractions))
 
+    def _cut_cells(self) -> tuple[np.ndarray, np.ndarray]:
+        states = np.full(self.window.size, OUTSIDE, np.int8)
+        states.reshape(self.window.shape)[self.window.own] = classify(self.grid, self.shape, self.window.box)
         self.near_wall = np.flatnonzero(states == UNDECIDED)
-        self.cut = CutSet(grid, self.shape, np.argwhere(states == UNDECIDED))
-        fractions = (states.ravel() != OUTSIDE).astype(float)
+        self.cut = CutSet(self.grid, self.shape, self.window.positions(self.near_wall))
+        fractions = (states != OUTSIDE).astype(float)
         fractions[self.near_wall] = np.where(self.cut.fractions > FULL, 1, self.cut.fractions)
-        states.ravel()[fractions == 0] = OUTSIDE
+        states[fractions == 0] = OUTSIDE
+        return states, fractions
 
-        finder, periodic = FacetFinder(grid, region, self.names, states), np.flatnonzero(grid._wraps).tolist()
+    def _find_facets(self, finder: FacetFinder, fractions: np.ndarray) -> None:
+        dim, periodic = self.grid.dim, np.flatnonzero(self.grid._wraps).tolist()
         joints = [finder.interior(axis) for axis in range(dim)] + [finder.seam(axis) for axis in periodic]
-        joints = [
+        self.joints = [
             f.where(f.fractions > _TOUCHING * np.minimum(fractions[f.cells], fractions[f.others])) for f in joints
         ]
-        self.joints = joints
         self.box_faces = [finder.box_face(axis, end) for axis, end in np.ndindex(dim, 2) if axis not in periodic]
         self.seam_walls = [finder.seam_wall(axis, end) for axis, end in np.ndindex(dim, 2) if axis in periodic]
-        self.root_fraction = root_fraction
-        self._activate(*self._connected_cells(fractions))
 
     def only(self, regions: np.ndarray) -> "Mesh":
         """A mesh of some of the regions, which shares this one's rules."""
@@ -74,9 +85,11 @@ class Mesh:
     def _connected_cells(self, fractions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The cells that hold fluid, their fractions, and labels of their connected regions."""
         links = np.concatenate([np.array([facets.cells, facets.others]) for facets in self.joints], axis=1)
-        labels = components(len(fractions), *links)
-        active = np.flatnonzero(np.bincount(labels, fractions)[labels] > _SPECK)
-        if not len(active):
+        wet = self.window.owned & (fractions > 0)
+        labels = shared_components(wet, links[0], links[1], self.window.halo)
+        volumes = world.total(np.bincount(labels[wet], fractions[wet], int(world.largest(labels.max(initial=0))) + 1))
+        active = np.flatnonzero((volumes[labels] > _SPECK) & (fractions > 0))
+        if not (volumes > _SPECK).any():
             raise AgfgenError(
                 f"The domain is empty: no part of {self.grid} is inside the shape. "
                 "Check the shape's position and size, and use ~shape for the space round it."
@@ -84,22 +97,38 @@ class Mesh:
         return active, fractions[active], labels[active]
 
     def _activate(self, active: np.ndarray, fractions: np.ndarray, labels: np.ndarray) -> None:
-        dim = self.grid.dim
-        self.number = np.full(np.prod(self.grid.cells), -1, np.int32)
+        self.number = np.full(self.window.size + 1, -1, np.int32)  # so that -1 stays -1
         self.number[active] = np.arange(len(active))
-        self.positions = np.column_stack(np.unravel_index(active, self.grid.cells)).astype(np.int32)
-        self.fractions, self.regions = fractions, np.unique(labels, return_inverse=True)[1].astype(np.int32)
+        self.positions, self.owned = self.window.positions(active), self.window.owned[active]
+        self.halo, present = self.window.halo.renumbered(self.number[:-1]), world.distinct(labels)
+        self.fractions, self.regions = fractions, np.searchsorted(present, labels).astype(np.int32)
+        self.region_count, self.filled_cells = len(present), float(world.total(fractions[self.owned].sum()))
         self.joints, self.box_faces, self.seam_walls = (
             [facets.where(self.number[facets.cells] >= 0) for facets in group]
             for group in (self.joints, self.box_faces, self.seam_walls)
         )
-        self.neighbours = np.full((len(self.fractions), dim, 2), -1, np.int32)
-        areas = np.zeros(self.neighbours.shape, np.float32)
+        self.neighbours, areas = self._neighbours(active)
+        keys = np.ravel_multi_index(tuple(self.positions.T), self.grid.cells)
+        graph = CellGraph(keys, self.neighbours, areas, self.owned, self.halo)
+        self.aggregates = aggregate(self.fractions, graph, self.root_fraction)
+
+    def _neighbours(self, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        wet = np.full(self.positions.shape, -1, np.float32)
         for facets in self.joints:
-            below, above = self.number[facets.cells], self.number[facets.others]
-            self.neighbours[below, facets.axis, 1], self.neighbours[above, facets.axis, 0] = above, below
-            areas[below, facets.axis, 1] = areas[above, facets.axis, 0] = facets.fractions
-        self.aggregates = aggregate(self.fractions, self.neighbours, areas, self.root_fraction)
+            wet[self.number[facets.cells], facets.axis] = facets.fractions
+        self.halo.update(wet)
+        neighbours, areas = np.full((*wet.shape, 2), -1, np.int32), np.zeros((*wet.shape, 2), np.float32)
+        for axis, fractions in enumerate(wet.T):
+            above = self.number[self.window.ahead(axis, active)]
+            below = np.flatnonzero((fractions >= 0) & (above >= 0))
+            above = above[below]
+            neighbours[below, axis, 1], neighbours[above, axis, 0] = above, below
+            areas[below, axis, 1] = areas[above, axis, 0] = fractions[below]
+        return neighbours, areas
+
+    def regions_with(self, cells: np.ndarray) -> np.ndarray:
+        """Whether each region holds any of the cells that any rank names."""
+        return world.largest(np.bincount(self.regions[cells], minlength=self.region_count)) > 0
 
     @cached_property
     def entities(self) -> tuple[np.ndarray, np.ndarray]:
@@ -107,7 +136,7 @@ class Mesh:
         dim, count = self.grid.dim, len(self.fractions)
         numbers, owners = np.empty((count, 3**dim), np.int32), np.empty(count * 3**dim, np.int64)
         found = load(_entities_source(dim)).number_entities(
-            self.grid.cells,
+            self.window.shape,
             self.grid._wraps.astype(np.int32),
             self.number,
             self.neighbours,
@@ -141,6 +170,17 @@ class Mesh:
         # A point on a facet may have its fluid on either side.
         for nudge in [np.zeros(grid.dim), *(2 * ON_WALL * (1 - 2 * np.array(s)) for s in np.ndindex((2,) * grid.dim))]:
             index = np.clip(np.floor(positions[waiting] + nudge), 0, counts - 1).astype(np.int64)
-            cells[waiting] = self.number[np.ravel_multi_index(tuple(index.T), grid.cells)]
+            cells[waiting] = self.number[self.window.flat(index)]
             waiting = waiting[cells[waiting] < 0]
-        return cells, positions - self.positions[cells]
+        positions[cells >= 0] -= self.positions[cells[cells >= 0]]
+        return cells, positions
+
+    def at_owners(self, points: np.ndarray, work: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """A row for each point, from the rank whose box holds it. A row of `points` may go on past its coordinates."""
+
+        def answer(asked: np.ndarray) -> np.ndarray:
+            with world.apart():
+                return work(asked)
+
+        positions = (points[:, : self.grid.dim] - self.grid.lower) / self.grid.spacing
+        return ask(self.window.owners(positions), points, answer) if world.DISTRIBUTED else work(points)

@@ -2,25 +2,21 @@
 
 import numpy as np
 
-from agfgen.geometry.mesh import Mesh, components
-
-_COPIES = 101  # a prime above the number of periods after which a channel could first close on itself
+from agfgen.geometry.connectivity import all_pairs, shared_components, winding
+from agfgen.geometry.mesh import Mesh
 
 
 def _winding_cells(mesh: Mesh, axis: int) -> np.ndarray:
     """Cells that are joined to their own copies in other periods."""
-    ahead = mesh.neighbours[:, :, 1]
+    ahead = np.where(mesh.owned[:, None], mesh.neighbours[:, :, 1], -1)
     seam = (mesh.positions[:, axis] == mesh.grid.cells[axis] - 1) & (ahead[:, axis] >= 0)
     cells, axes = np.nonzero((ahead >= 0) & ~np.outer(seam, np.arange(mesh.grid.dim) == axis))
-    pieces = components(len(ahead), cells, ahead[cells, axes])
-    ends, copies = np.flatnonzero(seam), np.arange(_COPIES)
-    left, right = _COPIES * pieces[ends, None], _COPIES * pieces[ahead[ends, axis], None]
-    chain = components(_COPIES * (pieces.max() + 1), left + copies, right + np.roll(copies, -1))
-    return ends[chain[left[:, 0]] == chain[left[:, 0] + 1]]
+    pieces = shared_components(mesh.owned, cells, ahead[cells, axes], mesh.halo)
+    return np.isin(pieces, winding(all_pairs(np.array([pieces[seam], pieces[ahead[seam, axis]]]))))
 
 
 def percolating_regions(mesh: Mesh, axis: int) -> np.ndarray:
     if mesh.grid._wraps[axis]:
-        return np.unique(mesh.regions[_winding_cells(mesh, axis)])
-    inlet, outlet = (mesh.regions[mesh.number[face.cells]] for face in mesh.box_faces if face.axis == axis)
-    return np.intersect1d(inlet, outlet)
+        return np.flatnonzero(mesh.regions_with(_winding_cells(mesh, axis)))
+    inlet, outlet = (mesh.regions_with(mesh.number[face.cells]) for face in mesh.box_faces if face.axis == axis)
+    return np.flatnonzero(inlet & outlet)

@@ -5,7 +5,8 @@ import numpy as np
 from agfgen.codegen.source import Source, plain_source
 from agfgen.errors import AgfgenError
 from agfgen.geometry.grid import Grid
-from agfgen.geometry.regions import Wall
+from agfgen.geometry.regions import POLYHEDRON, Region, Wall, walls_of
+from agfgen.geometry.window import Window
 from agfgen.jit.library import Struct, load
 
 _SINGLE_PRECISION = 1.2e-7  # of mesh files, relative to a coordinate
@@ -17,16 +18,19 @@ def cutter_source(dim: int, polyhedra: bool = False) -> Source:
     return plain_source("cut/cutter.c.j2", dim=dim, polyhedra=polyhedra)
 
 
-def _corners(grid: Grid, wall: Wall) -> np.ndarray:
+def _corners(window: Window, wall: Wall) -> np.ndarray:
     """In cells. A corner that misses a grid plane only by its file's rounding is put on it."""
-    placement, extent = wall.placement, grid.upper - grid.lower
+    grid, placement = window.grid, wall.placement
+    extent = grid.upper - grid.lower
     spans = np.isclose((wall.box_around(True) - [grid.lower, grid.upper]) / extent, 0, atol=1e-6).all(axis=0)
     aligned = np.count_nonzero(placement.matrix - np.diag(np.diag(placement.matrix))) == 0
-    faces = wall.faces.simplices(tuple((grid._wraps & spans & aligned).tolist()))
+    needed = np.array([placement.own_box(grid.lower + grid.spacing * box) for box in window.pieces()])
+    faces = wall.faces.simplices(tuple((grid._wraps & spans & aligned).tolist()), needed.reshape(-1, 2, grid.dim))
     to_cells = np.linalg.inv(placement.matrix) / grid.spacing[:, None]
     own = faces.reshape(-1, grid.dim)
     corners = np.einsum("ij,pj->pi", to_cells, own) + (placement.origin - grid.lower) / grid.spacing
-    reach = np.clip(_SINGLE_PRECISION * abs(to_cells) @ abs(own).max(axis=0, initial=0), grid._tolerance, _MOST_SNAP)
+    furthest = abs(placement.own_box(wall.faces.bounds)).max(axis=0)  # not of `own`, which may differ between ranks
+    reach = np.clip(_SINGLE_PRECISION * abs(to_cells) @ furthest, grid._tolerance, _MOST_SNAP)
     nearest = np.rint(corners)
     np.copyto(corners, nearest, where=abs(corners - nearest) <= reach)
     nearest = np.rint(corners * _HALVINGS) / _HALVINGS  # or on a face of a box that the cutter splits off
@@ -35,10 +39,11 @@ def _corners(grid: Grid, wall: Wall) -> np.ndarray:
     return corners if np.linalg.det(to_cells) > 0 else np.ascontiguousarray(corners[:, ::-1])
 
 
-def _index(grid: Grid, corners: np.ndarray, name: str, labels: np.ndarray | None) -> Struct:
-    points = corners.reshape(-1, grid.dim)
-    lower = np.clip(np.floor(points.min(axis=0, initial=np.inf)) - 1, 0, grid.cells).astype(int)
-    size = np.maximum(np.clip(np.ceil(points.max(axis=0, initial=-np.inf)) + 1, 0, grid.cells).astype(int) - lower, 0)
+def _index(window: Window, corners: np.ndarray, name: str, labels: np.ndarray | None) -> Struct:
+    grid, pieces = window.grid, window.pieces()
+    points, ends = corners.reshape(-1, grid.dim), (pieces[0, 0], pieces[-1, 1]) if len(pieces) else (0, 0)
+    lower = np.clip(np.floor(points.min(axis=0, initial=np.inf)) - 1, *ends).astype(int)
+    size = np.maximum(np.clip(np.ceil(points.max(axis=0, initial=-np.inf)) + 1, *ends).astype(int) - lower, 0)
     starts, windings = np.zeros(size.prod() + 1, np.int64), np.zeros(size, np.int32)
     layout: dict[str, object] = {"count": len(corners), "lower": tuple(lower), "size": tuple(size)}
     layout |= {"corners": corners, "starts": starts, "windings": windings, "labels": labels}
@@ -57,16 +62,22 @@ def _index(grid: Grid, corners: np.ndarray, name: str, labels: np.ndarray | None
     return mesh
 
 
+def lay_out(window: Window, region: Region) -> None:
+    """Takes the faces of the region's meshes that the window needs. All ranks do so together."""
+    for wall in dict.fromkeys(walls_of(region)):
+        if wall.kind == POLYHEDRON:
+            wall.faces.laid_out.clear()
+            wall.faces.laid_out.update(window=window, corners=_corners(window, wall))
+
+
 def laid_out(grid: Grid, wall: Wall, shift: np.ndarray | int, labels: dict[str, int]) -> Struct:
     """The wall's `agf_mesh`, moved by whole cells. A wall belongs to one domain, which asks for it several times."""
     key, known = tuple(np.broadcast_to(shift, grid.dim).tolist()), wall.faces.laid_out
-    if "corners" not in known:
-        known["corners"] = _corners(grid, wall)
     if key not in known:
         own = (
             np.array([labels[name] for name in wall.faces.names], np.int32)[wall.faces.patches]
             if wall.faces.names
             else None
         )
-        known[key] = _index(grid, known["corners"] + shift if any(key) else known["corners"], wall.name, own)
+        known[key] = _index(known["window"], known["corners"] + shift if any(key) else known["corners"], wall.name, own)
     return known[key]

@@ -26,12 +26,24 @@ class Placement:
         middle, reach = self.origin + inverse @ centre, abs(inverse) @ half
         return np.array([middle - reach, middle + reach])
 
+    def own_box(self, bounds: np.ndarray) -> np.ndarray:
+        """Bounds in the shape's own coordinates round a box in the grid's."""
+        middle, reach = (
+            self.matrix @ (bounds.mean(axis=0) - self.origin),
+            abs(self.matrix) @ (bounds[1] - bounds[0]) / 2,
+        )
+        return np.array([middle - reach, middle + reach])
+
+
+# From whether the grid repeats a mesh along each axis, and the boxes in which it is needed, in its own coordinates.
+Simplices = Callable[[tuple[bool, ...], np.ndarray], np.ndarray]
+
 
 @dataclass(frozen=True, eq=False)
 class Faces:
-    """A closed mesh. `simplices` gives its faces, from whether the grid repeats it along each axis."""
+    """A closed mesh."""
 
-    simplices: Callable[[tuple[bool, ...]], np.ndarray]
+    simplices: Simplices
     bounds: np.ndarray
     names: tuple[str, ...] = ()  # if there are several
     patches: Any = None  # each face's place in `names`
@@ -152,13 +164,11 @@ def polyhedron(placement: Placement, names: tuple[str, ...], triangles: np.ndarr
     """The inside of a closed mesh, (faces, 3, 3), whose faces are turned outwards and which does not cross itself."""
     points = np.einsum("ij,pj->ip", np.linalg.inv(placement.matrix), triangles.reshape(-1, 3))
     bounds = placement.origin + np.array([points.min(axis=1), points.max(axis=1)])
-    faces = Faces(lambda wraps: triangles, bounds, names if len(set(names)) > 1 else (), patches)
+    faces = Faces(lambda wraps, boxes: triangles, bounds, names if len(set(names)) > 1 else (), patches)
     return Side(Wall(POLYHEDRON, placement, names[0], faces=faces))
 
 
-def clipped_polyhedron(
-    placement: Placement, name: str, size: np.ndarray, simplices: Callable[[tuple[bool, ...]], np.ndarray]
-) -> Region:
+def clipped_polyhedron(placement: Placement, name: str, size: np.ndarray, simplices: Simplices) -> Region:
     """The inside of a closed mesh, as far as it is in the box from the origin to `size`."""
     size, dim = np.asarray(size, float), len(size)
     bounds = placement.box_around(size / 2, size / 2)

@@ -6,6 +6,7 @@ import numpy as np
 
 from agfgen.geometry.cutter import distances
 from agfgen.geometry.mesh import ON_WALL, Mesh
+from agfgen.ranks import world
 
 _PROBES = np.linspace(0, 0.98, 8)[1:]  # cells from the wall
 _FACING = 0.8  # the cosine above which two walls face each other, where a corner's would not
@@ -13,6 +14,10 @@ _CELLS_ACROSS = 2  # that a feature should have
 _CONTACT = 2e-3  # cells
 _TINY_ROOT = 0.24  # of a cell
 _UNRESOLVED_AREA = 0.05  # of a facet
+
+
+def _of_all_ranks(rows: np.ndarray) -> np.ndarray:
+    return np.concatenate(world.collect(rows))
 
 
 def _depth(mesh: Mesh, positions: np.ndarray) -> np.ndarray:
@@ -44,7 +49,7 @@ def _thin_places(mesh: Mesh, solid: bool) -> tuple[np.ndarray, np.ndarray]:
     slopes = np.column_stack([_depth(mesh, ends + 1e-7 * step) - _depth(mesh, ends) for step in np.eye(grid.dim)])
     slopes /= grid.spacing
     facing = -sign * np.sum(slopes * normals, axis=1) > _FACING * np.linalg.norm(slopes, axis=1)
-    return starts[facing], far[facing]
+    return _of_all_ranks(starts[facing]), _of_all_ranks(far[facing])
 
 
 def _thin_feature(mesh: Mesh, places: np.ndarray, widths: np.ndarray, what: str, effect: str) -> str:
@@ -66,20 +71,20 @@ def shortcomings(mesh: Mesh, root_fraction: float) -> Iterator[str]:
     if len(widths):
         yield _thin_feature(mesh, places, widths, "solid", "the fluid may leak through it")
     places, widths = _thin_places(mesh, solid=False)
-    tiny = np.flatnonzero(mesh.aggregates.is_root & (mesh.fractions < min(_TINY_ROOT, root_fraction)))
+    tiny = np.flatnonzero(mesh.aggregates.is_root & mesh.owned & (mesh.fractions < min(_TINY_ROOT, root_fraction)))
     if not len(widths):
-        places, widths = mesh.positions[tiny] + 0.5, mesh.fractions[tiny] ** (1 / mesh.grid.dim)
+        places, widths = map(_of_all_ranks, (mesh.positions[tiny] + 0.5, mesh.fractions[tiny] ** (1 / mesh.grid.dim)))
     if len(widths):
         yield _thin_feature(mesh, places, widths, "fluid", "the solution there may be inaccurate")
-    if len(unsure := np.flatnonzero(mesh.cut.usual.unresolved > _UNRESOLVED_AREA)):
+    if len(unsure := _of_all_ranks(mesh.cut.positions[mesh.cut.usual.unresolved > _UNRESOLVED_AREA])):
         yield (
-            f"The wall near {mesh.grid._describe(mesh.cut.positions[unsure[0]] + 0.5)} is integrated only roughly, "
+            f"The wall near {mesh.grid._describe(unsure[0] + 0.5)} is integrated only roughly, "
             f"in {len(unsure):,} cells: its level set has no clear slope there, or varies on a far finer scale than "
             "the grid. Use a level set that crosses zero steeply, or more cells."
         )
     for facets, (depths, _) in zip(mesh.seam_walls, mesh.seam_wall_labels, strict=True):
-        if len(cut_off := np.flatnonzero(depths > ON_WALL)):
-            where = mesh.positions[mesh.number[facets.cells[cut_off[0]]]] + 0.5
+        if len(cut_off := _of_all_ranks(mesh.window.positions(facets.cells[depths > ON_WALL][:1]))):
+            where = cut_off[0] + 0.5
             yield (
                 f"The shape is not periodic: fluid near {mesh.grid._describe(where)} faces solid across the seam, "
                 "which therefore acts as a wall there. If a body crosses the seam, add its copy on the other side."

@@ -3,7 +3,8 @@
 import numpy as np
 
 from agfgen.errors import AgfgenError
-from agfgen.geometry.welding import components, edge_ends, edge_keys, equal_rows
+from agfgen.geometry.connectivity import components
+from agfgen.geometry.welding import edge_ends, edge_keys, equal_rows
 
 _SAME_ANGLE = 1e-5
 

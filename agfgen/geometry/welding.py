@@ -5,16 +5,11 @@ Edge 3 t + k runs from corner k of triangle t to the next corner.
 
 import numpy as np
 import scipy  # which loads its slower parts on first use
-from scipy.sparse import coo_matrix
-from scipy.sparse.csgraph import connected_components
+
+from agfgen.geometry.connectivity import components
 
 NEAR = 1e-5  # of the surface's size: text files often have only six digits
 _MAX_CANDIDATES = 5_000_000  # of vertices that may lie on an open edge
-
-
-def components(size: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    links = coo_matrix((np.ones(len(first), bool), (first, second)), (size, size))
-    return connected_components(links, directed=False)[1].astype(np.int64)
 
 
 def edge_ends(faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

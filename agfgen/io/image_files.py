@@ -4,7 +4,7 @@ import logging
 import math
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -14,11 +14,16 @@ import numpy as np
 from agfgen import checks
 from agfgen.errors import AgfgenError, brief
 from agfgen.geometry.grid import physical_memory
+from agfgen.ranks import world
+from agfgen.ranks.slabs import Slabs, own_layers
 
-MAX_VOXELS = 2**28
+MAX_VOXELS = 2**28 * world.SIZE
 _BYTES_PER_VOXEL = 24  # while the wall is found
 _TIFF, _PICTURES = (".tif", ".tiff"), (".png", ".bmp", ".jpg", ".jpeg")
+_MINISWHITE, _PALETTE = 0, 3  # photometric interpretations in TIFF
 _LUMINANCE = np.array([0.299, 0.587, 0.114], np.float32)
+
+Choice = Callable[[int], slice]  # which of so many layers to read
 
 
 def check_extent(shape: Sequence[int], source: object) -> None:
@@ -79,7 +84,31 @@ def _strict_tifffile() -> Iterator[None]:
         raise ValueError(re.sub(r"<.*> ", "", faults[0]))
 
 
-def _tiff(path: Path) -> np.ndarray:
+def _chosen(whole: np.ndarray, choose: Choice) -> Slabs:
+    return Slabs(np.array(whole[choose(len(whole))]), whole.shape)
+
+
+def _tiff_layers(part: Any, wanted: range, plane: list[int]) -> np.ndarray:
+    """Some slices of one series. Only their pages are read, if it has a page for each."""
+    axes, page, count = part.axes, part.keyframe, math.prod(part.shape) // math.prod(part.keyframe.shape)
+    if len(wanted) < count == len(part.pages) and page.axes.replace("S", "") == "YX":
+        data, axes = np.empty((len(wanted), *page.shape), page.dtype), "Z" + page.axes
+        for layer, number in zip(data, wanted, strict=True):
+            layer[:] = part.pages[number].asarray()
+        wanted = range(len(wanted))
+    else:
+        data = part.asarray(out="memmap" if len(wanted) < count else None)
+    samples = [data.shape[axes.index("S")]] if "S" in axes else []
+    data = np.moveaxis(data, axes.index("S"), -1) if samples else data
+    data = np.asarray(data.reshape(-1, *plane, *samples)[wanted.start : wanted.stop])
+    if page.photometric == _PALETTE:
+        data = _grey(page.colormap.T).take(data)
+    elif page.photometric == _MINISWHITE and data.dtype.kind == "u":
+        data = (2**page.bitspersample - 1) - data
+    return _grey(data) if samples else data
+
+
+def _tiff(path: Path, choose: Choice) -> Slabs:
     import tifffile
 
     with _strict_tifffile(), tifffile.TiffFile(path) as file:
@@ -89,22 +118,19 @@ def _tiff(path: Path) -> np.ndarray:
             raise AgfgenError(f"{path} has slices of unequal size. Export them all with one size.")
         if any(sum(n > 1 for n in size[:-2]) > 1 for size in sizes):
             raise AgfgenError(f"{path} has axes {parts[0].axes}. Export one channel at one time.")
-        plane = sizes[0][-2:]
-        check_extent([sum(math.prod(size[:-2]) for size in sizes), *plane], path)
-        stacks = []
-        for part in parts:
-            data, page = part.asarray(), part.keyframe
-            if page.photometric == tifffile.PHOTOMETRIC.PALETTE:
-                data = _grey(page.colormap.T).take(data)
-            elif page.photometric == tifffile.PHOTOMETRIC.MINISWHITE and data.dtype.kind == "u":
-                data = (2**page.bitspersample - 1) - data
-            data = _grey(np.moveaxis(data, part.axes.index("S"), -1)) if "S" in part.axes else data
-            stacks.append(data.reshape(-1, *plane))
-    stack = np.concatenate(stacks) if len(stacks) > 1 else stacks[0]
-    return stack[0] if len(stack) == 1 else stack
+        plane, counts = sizes[0][-2:], [math.prod(size[:-2]) for size in sizes]
+        check_extent(shape := (sum(counts), *plane), path)
+        if shape[0] == 1:
+            return _chosen(_tiff_layers(parts[0], range(1), plane)[0], choose)
+        wanted, stacks = choose(shape[0]), []
+        for part, first, count in zip(parts, np.cumsum([0, *counts]), counts, strict=False):
+            ends = np.clip([wanted.start - first, wanted.stop - first], 0, count)
+            if ends[0] < ends[1] or part is parts[0]:  # the first gives an empty slab its type
+                stacks.append(_tiff_layers(part, range(*ends), plane))
+    return Slabs(np.concatenate(stacks), shape)
 
 
-def _picture(path: Path) -> np.ndarray:
+def _picture(path: Path, choose: Choice) -> Slabs:
     from PIL import Image
 
     with warnings.catch_warnings():
@@ -117,17 +143,17 @@ def _picture(path: Path) -> np.ndarray:
         check_extent(picture.size, path)
         data = np.array(picture.convert("RGBA") if picture.mode in ("P", "PA", "CMYK") else picture)
     if data.dtype == bool:
-        return data.view(np.uint8) != 0  # Pillow's True is the byte 255
-    return _grey(data) if data.ndim == 3 else data
+        data = data.view(np.uint8) != 0  # Pillow's True is the byte 255
+    return _chosen(_grey(data) if data.ndim == 3 else data, choose)
 
 
-def _npy(path: Path) -> np.ndarray:
+def _npy(path: Path, choose: Choice) -> Slabs:
     mapped = np.lib.format.open_memmap(path, "r")  # which cannot unpickle
     check_extent(mapped.shape, path)
-    return np.array(mapped)
+    return _chosen(mapped, choose)
 
 
-def _raw(path: Path, shape: Any, dtype: Any) -> np.ndarray:
+def _raw(path: Path, shape: Any, dtype: Any, choose: Choice) -> Slabs:
     if not isinstance(shape, tuple | list | np.ndarray):
         raise AgfgenError(f"The shape of {path} must be (nz, ny, nx) or (ny, nx), not {brief(repr(shape))}.")
     counts = [checks.integer(n, f"Each count in the shape of {path}", 1) for n in shape]
@@ -142,21 +168,21 @@ def _raw(path: Path, shape: Any, dtype: Any) -> np.ndarray:
             f"{path} has {found:,} bytes, but {' x '.join(map(str, counts))} voxels of {kind} take {needed:,}. "
             "Check the shape and the dtype, and that the file is whole and has no header."
         )
-    return np.fromfile(path, kind).reshape(counts)
+    return _chosen(np.memmap(path, kind, "r", shape=tuple(counts)), choose)
 
 
 def _natural_order(path: Path) -> list[Any]:
     return [int(part) if place % 2 else part for place, part in enumerate(re.split(r"(\d+)", path.stem.lower()))]
 
 
-def _folder(path: Path) -> np.ndarray:
+def _folder(path: Path, choose: Choice) -> Slabs:
     files = [file for file in path.iterdir() if file.suffix.lower() in _TIFF + _PICTURES and file.name[0] != "."]
     if not files:
         raise AgfgenError(f"The folder {path} has no slices. They must end in {', '.join(_TIFF + _PICTURES)}.")
     files.sort(key=lambda file: (_natural_order(file), file.name))
     slices: list[np.ndarray] = []
-    for file in files:
-        slices.append(layer := read_voxels(file))
+    for file in [files[0], *files[choose(len(files))]]:
+        slices.append(layer := read_voxels(file, choose=lambda count: slice(0, count)).own)
         if layer.ndim != 2:
             raise AgfgenError(f"{file} is a stack, not a slice. Give its own path instead of the folder's.")
         if layer.shape != slices[0].shape:
@@ -165,10 +191,10 @@ def _folder(path: Path) -> np.ndarray:
                 f"{slices[0].shape}. Keep only the slices of one scan in the folder."
             )
         check_extent((len(files), *layer.shape), path)
-    return np.stack(slices)
+    return Slabs(np.stack(slices)[1:], (len(files), *slices[0].shape))
 
 
-def read_voxels(path: Path, shape: Any = None, dtype: Any = None) -> np.ndarray:
+def read_voxels(path: Path, shape: Any = None, dtype: Any = None, choose: Choice = own_layers) -> Slabs:
     """An array with axes (z, y, x) or (y, x). `shape` and `dtype` describe a raw file."""
     suffix = path.suffix.lower()
     with _blamed(path):
@@ -181,6 +207,6 @@ def read_voxels(path: Path, shape: Any = None, dtype: Any = None) -> np.ndarray:
             raise AgfgenError(
                 f"{path} is not TIFF, PNG, BMP, JPEG or .npy. If it holds raw voxels, give their shape and dtype."
             )
-        voxels = read(path) if read else _raw(path, shape, dtype)
-    check_values(voxels, path)
+        voxels = read(path, choose) if read else _raw(path, shape, dtype, choose)
+    check_values(voxels.own, path)
     return voxels

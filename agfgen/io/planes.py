@@ -11,8 +11,14 @@ from agfgen.geometry.domain import Domain
 from agfgen.geometry.mesh import ON_WALL
 from agfgen.io.clipping import Section, embedded
 from agfgen.io.tessellation import INTERIOR, tessellate
+from agfgen.ranks import world
 
 _DETAIL = 200  # cells are split until the picture has about this many squared
+
+
+def on_first(rows: np.ndarray) -> np.ndarray:
+    """Only the first rank draws, so it gets all ranks' rows, and the others none."""
+    return np.concatenate([rows[:0], *world.collect_on_first(rows)])
 
 
 def _slice(domain: Domain, where: dict[str, Any]) -> tuple[int, float]:
@@ -29,11 +35,11 @@ def _slice(domain: Domain, where: dict[str, Any]) -> tuple[int, float]:
 
 
 class Plane:
-    """`points` are in the picture's two coordinates. `triangles` and `walls` hold indices of them."""
+    """`points` are in the picture's two coordinates. `triangles` hold indices of them, and `walls` pairs."""
 
     def __init__(self, domain: Domain, where: dict[str, Any]) -> None:
         self.domain, mesh, grid = domain, domain._mesh, domain.grid
-        self.cells, self.caption = np.arange(len(mesh.fractions)), ""
+        self.cells, self.caption = np.flatnonzero(mesh.owned), ""
         self.held: Section = {}
         section: Section = {}
         if grid.dim == 3:
@@ -41,8 +47,10 @@ class Plane:
             position, layers = (value - grid.lower[axis]) / grid.spacing[axis], mesh.positions[:, axis]
             # A slice along facets has a layer of cells on each side, and one of them may be solid.
             sides = np.clip(np.floor(position + np.array([ON_WALL, -ON_WALL])), 0, grid.cells[axis] - 1)
-            layer = max(sides, key=lambda side: round(mesh.fractions[layers == side].sum(), 6))
-            self.cells, self.caption = np.flatnonzero(layers == layer), f"{AXES[axis]} = {value:g}"
+            layer = max(
+                sides, key=lambda side: round(world.total(mesh.fractions[mesh.owned & (layers == side)].sum()), 6)
+            )
+            self.cells, self.caption = np.flatnonzero(mesh.owned & (layers == layer)), f"{AXES[axis]} = {value:g}"
             self.held, section = {axis: value}, {axis: float(np.clip(position - layer, 0, 1))}
         elif where:
             raise AgfgenError(f"{next(iter(where))}= chooses a slice of a 3D domain, and this one is 2D. Leave it out.")
@@ -55,17 +63,19 @@ class Plane:
         positions = mesh.positions[self.pieces.cells] + self.pieces.places
         self.points = (grid.lower + grid.spacing * positions)[:, self.axes]
         areas = [block.corners for block in self.pieces.blocks if block.labels[0] == INTERIOR]
-        if not areas:
+        if not world.anywhere(len(areas)):
             raise AgfgenError(
                 f"The slice {self.caption} misses the domain. Choose another with x=, y= or z=."
                 if section
                 else "The domain is too small against its cells to be drawn. Fit the grid more closely round it."
             )
-        self.triangles = np.concatenate([c[:, [0, i, i + 1]] for c in areas for i in range(1, c.shape[1] - 1)])
+        triangles = [c[:, [0, i, i + 1]] for c in areas for i in range(1, c.shape[1] - 1)]
         lines = [block.corners for block in self.pieces.blocks if block.kind == "line"]
-        self.walls = np.concatenate([np.zeros((0, 2), int), *lines])
+        self.triangles = np.concatenate([np.zeros((0, 3), int), *triangles])
+        self.walls = on_first(self.points[np.concatenate([np.zeros((0, 2), int), *lines])])
 
     def raster(self, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Evenly spaced lines along the picture's two axes, and their crossings as rows of points in space."""
+        count = 2 if world.RANK else count
         across, up = (self.lower + (self.upper - self.lower) * (np.arange(count)[:, None] + 0.5) / count).T
         return across, up, embedded(np.stack(np.meshgrid(across, up), axis=-1), self.held)

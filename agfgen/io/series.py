@@ -1,26 +1,29 @@
 """Time series: a PVD file that lists one VTU file for each time."""
 
 import math
-from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from xml.etree import ElementTree
 
 from agfgen.errors import AgfgenError
 from agfgen.io.atomic import whole_file
+from agfgen.io.pvtu import remove_pieces
+from agfgen.ranks import world
 
 
-def _step_name(path: Path, index: int) -> str:
-    return f"{path.stem}_{index:06}.vtu"
+def _step_name(path: Path, index: int, suffix: str) -> str:
+    return f"{path.stem}_{index:06}{suffix}"
 
 
-def _times(path: Path) -> list[float]:
-    """The times of the series that is already there. Only a series of our own making is continued."""
+def _steps(path: Path) -> list[tuple[float, str]]:
+    """The times and files of the series that is already there. Only a series of our own making is continued."""
     try:
         root = ElementTree.parse(path).getroot()
         steps = root.findall("Collection/DataSet")
-        if root.get("type") == "Collection" and all(s.get("file") == _step_name(path, i) for i, s in enumerate(steps)):
-            return [float(step.get("timestep", "")) for step in steps]
+        files = [step.get("file", "") for step in steps]
+        ours = all(file in (_step_name(path, i, ".vtu"), _step_name(path, i, ".pvtu")) for i, file in enumerate(files))
+        if root.get("type") == "Collection" and ours:
+            return [(float(step.get("timestep", "")), file) for step, file in zip(steps, files, strict=True)]
     except (FileNotFoundError, NotADirectoryError):
         return []
     except OSError as error:
@@ -30,18 +33,29 @@ def _times(path: Path) -> list[float]:
     raise AgfgenError(f"{path} exists, and is not a series that agfgen wrote. Remove it, or choose another name.")
 
 
-def add_step(path: Path, time: float, write_step: Callable[[Path], None]) -> None:
-    """Makes `time` the last step of the series, so that a new run leaves no later steps of an old one."""
-    old = _times(path)
-    times = [*(t for t in old if t < time and not math.isclose(t, time, rel_tol=1e-13)), time]
-    root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
-    steps = ElementTree.SubElement(root, "Collection")
-    for index, step in enumerate(times):
-        ElementTree.SubElement(steps, "DataSet", timestep=repr(step), file=_step_name(path, index))
-    ElementTree.indent(root)
-    with whole_file(path) as temporary:
-        ElementTree.ElementTree(root).write(temporary, encoding="utf-8", xml_declaration=True)
-        write_step(path.with_name(_step_name(path, len(times) - 1)))
-    for index in range(len(times), len(old)):
+def _remove(files: list[Path]) -> None:
+    for file in files:
         with suppress(OSError):  # the series no longer lists it, so it does no harm
-            path.with_name(_step_name(path, index)).unlink()
+            file.unlink()
+            if file.suffix == ".pvtu":
+                remove_pieces(file)
+
+
+def _list_step(path: Path, time: float, suffix: str, pending: ExitStack) -> Path:
+    old = _steps(path)
+    steps = [step for step in old if step[0] < time and not math.isclose(step[0], time, rel_tol=1e-13)]
+    steps.append((time, _step_name(path, len(steps), suffix)))
+    root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
+    collection = ElementTree.SubElement(root, "Collection")
+    for step, file in steps:
+        ElementTree.SubElement(collection, "DataSet", timestep=repr(step), file=file)
+    ElementTree.indent(root)
+    stale = [path.with_name(file) for _, file in old[len(steps) - 1 :] if file != steps[-1][1]]
+    pending.push(lambda failure, *_: None if failure else _remove(stale))
+    ElementTree.ElementTree(root).write(pending.enter_context(whole_file(path)), encoding="utf-8", xml_declaration=True)
+    return path.with_name(steps[-1][1])
+
+
+def add_step(path: Path, time: float, suffix: str, pending: ExitStack) -> Path:
+    """The file for `time`, which becomes the last step when `pending` closes. A new run leaves no old later steps."""
+    return world.on_first(lambda: _list_step(path, time, suffix, pending))

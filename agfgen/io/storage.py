@@ -14,15 +14,17 @@ from agfgen.errors import AgfgenError, brief
 from agfgen.geometry.domain import Domain
 from agfgen.geometry.grid import Grid
 from agfgen.geometry.shapes import Shape
-from agfgen.io.atomic import whole_file
+from agfgen.io.archive import read_rows, write_archive
 from agfgen.io.expressions import decode, encode
+from agfgen.ranks import world
+from agfgen.ranks.slabs import Slabs
 from agfgen.spaces.function import Function
 from agfgen.spaces.space import FunctionSpace
 
 FORMAT, VERSION = "agfgen functions", 1
 
 
-def _as_data(thing: Any, arrays: dict[str, np.ndarray]) -> Any:
+def _as_data(thing: Any, arrays: dict[str, Any]) -> Any:
     """For JSON. Large arrays go into `arrays`."""
     if isinstance(thing, Mapping):
         return {key: _as_data(value, arrays) for key, value in thing.items()}
@@ -30,7 +32,7 @@ def _as_data(thing: Any, arrays: dict[str, np.ndarray]) -> Any:
         return [_as_data(item, arrays) for item in thing]
     if isinstance(thing, sp.Basic):
         return {"expression": encode(thing)}
-    if isinstance(thing, np.ndarray) and thing.size > 9:
+    if isinstance(thing, Slabs) or (isinstance(thing, np.ndarray) and thing.size > 9):
         arrays[name := f"array{len(arrays)}"] = thing
         return {"array": name}
     return thing.tolist() if isinstance(thing, np.ndarray | np.generic) else thing
@@ -63,7 +65,7 @@ def save(path: str | os.PathLike[str], functions: Any) -> None:
     if not all(isinstance(function, Function) for function in group) or len({f.space.domain for f in group}) != 1:
         raise AgfgenError(f"save takes a Function, or a tuple of Functions on one Domain, not {brief(functions)}.")
     domain = group[0].space.domain
-    arrays: dict[str, np.ndarray] = {}
+    arrays: dict[str, Any] = {}
     header = {
         "format": FORMAT,
         "version": VERSION,
@@ -75,26 +77,44 @@ def save(path: str | os.PathLike[str], functions: Any) -> None:
     }
     arrays["header"] = np.frombuffer(json.dumps(_as_data(header, arrays)).encode(), np.uint8)
     # Cell by cell, so that the file does not depend on how nodes are numbered or aggregated.
-    arrays["cells"] = domain._mesh.positions
+    owned = domain._mesh.owned
+    rows = {"cells": domain._mesh.positions[owned]}
     for index, function in enumerate(group):
-        arrays[f"values{index}"] = function._storage.nodal_values()[function.space._nodes.of_cells]
-    with whole_file(path) as temporary, open(temporary, "wb") as file:
-        np.savez_compressed(file, **arrays)  # type: ignore[arg-type]
+        rows[f"values{index}"] = function._storage.nodal_values()[function.space._nodes.of_cells[owned]]
+    count = world.count(owned.sum())
+    write_archive(path, arrays | {name: Slabs(own, (count, *own.shape[1:])) for name, own in rows.items()})
 
 
-def _rebuild(header: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> list[Function]:
+def _stored_rows(archive: zipfile.ZipFile, domain: Domain) -> np.ndarray:
+    """For each active cell, its row in the file, or -1."""
+    mesh, rows = domain._mesh, np.full(len(domain._mesh.positions) + 1, -1)
+    for first, positions in read_rows(archive, "cells"):
+        rows[mesh.number[mesh.window.flat(positions)]] = first + np.arange(len(positions))
+    return rows[:-1]
+
+
+def _fill(function: Function, archive: zipfile.ZipFile, name: str, rows: np.ndarray) -> None:
+    nodes, filled = function.space._nodes, 0
+    cells, local = np.divmod(nodes.homes[: nodes.owned], function.space._element.size)
+    values, wanted = function.values.reshape(-1, function.space.components), rows[cells]
+    for first, stored in read_rows(archive, name):
+        here = np.flatnonzero((first <= wanted) & (wanted < first + len(stored)))
+        values[here], filled = stored[wanted[here] - first, local[here]], filled + len(here)
+    if filled < len(values):
+        raise ValueError("cells are missing")
+
+
+def _rebuild(header: dict[str, Any], arrays: Any) -> list[Function]:
     domain = Domain(Grid(**header["grid"]), _from_data(header["shape"], arrays), header["root_fraction"])
-    stored = np.ravel_multi_index(tuple(arrays["cells"].T), domain.grid.cells)
-    if len(stored) < len(domain._mesh.positions):  # the regions that `permeability` left out
-        cells = domain._mesh.number[stored]
-        domain = domain._only(np.unique(domain._mesh.regions[cells[cells >= 0]]))
-    rows = np.full(len(domain._mesh.number), len(stored))
-    rows[stored] = np.arange(len(stored))
-    rows = rows[domain._mesh.number >= 0]
-    functions = [Function(FunctionSpace(domain, **space)) for space in header["spaces"]]
-    for index, function in enumerate(functions):
-        cells, nodes = np.divmod(function.space._nodes.homes, function.space._element.size)
-        function.values = arrays[f"values{index}"][rows[cells], nodes].ravel()
+    stored = domain._mesh.regions_with(_stored_rows(arrays.zip, domain) >= 0)
+    domain = domain._only(np.flatnonzero(stored)) if stored.any() else domain  # `permeability` leaves some out
+    functions, rows = (
+        [Function(FunctionSpace(domain, **space)) for space in header["spaces"]],
+        _stored_rows(arrays.zip, domain),
+    )
+    with world.apart():
+        for index, function in enumerate(functions):
+            _fill(function, arrays.zip, f"values{index}", rows)
     return functions
 
 

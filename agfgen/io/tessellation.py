@@ -70,7 +70,9 @@ def _whole(cells: np.ndarray, parts: int, dim: int, section: Section) -> Tessell
 
 def tessellate(mesh: Mesh, parts: int, cells: np.ndarray | None = None, section: Section | None = None) -> Tessellation:
     """The interior and the boundary of a section of some cells, each split into `parts` along each axis."""
-    cells, section = np.arange(len(mesh.fractions)) if cells is None else cells, section or {}
+    cells, section = np.flatnonzero(mesh.owned) if cells is None else cells, section or {}
+    if not len(cells):
+        return Tessellation(cells, np.zeros((0, mesh.grid.dim)), [])
     clipper, dim, is_cut = Clipper(mesh), mesh.grid.dim - len(section), mesh.fractions[cells] < 1
     whole, cut = _whole(cells[~is_cut], parts, dim, section), clipper.clip(cells[is_cut], parts, section)
     (box, order), border = _BOXES[dim], cut.border

@@ -8,7 +8,7 @@ import numpy as np
 
 from agfgen.errors import AgfgenError
 from agfgen.geometry.mesh import Mesh
-from agfgen.io.atomic import whole_file
+from agfgen.io.pvtu import Arrays
 from agfgen.io.simplices import distinct
 from agfgen.io.tessellation import INTERIOR, Tessellation
 from agfgen.spaces.function import Function, evaluate
@@ -17,7 +17,9 @@ BOUNDARY = "boundary"
 
 
 def geometry_arrays(mesh: Mesh) -> dict[str, np.ndarray]:
-    return {"cut_fraction": mesh.fractions, "aggregate": mesh.aggregates.roots, "region": mesh.regions}
+    roots = (mesh.positions + mesh.aggregates.to_root).T
+    numbers = np.ravel_multi_index(tuple(roots), mesh.grid.cells, mode="wrap")  # the same on every rank
+    return {"cut_fraction": mesh.fractions, "aggregate": numbers, "region": mesh.regions}
 
 
 def escaped(text: str) -> str:
@@ -57,34 +59,44 @@ def _legend(names: dict[int, str]) -> bytes:
     return f"<FieldData>\n{''.join(arrays)}</FieldData>\n".encode()
 
 
+def _listed(arrays: dict[str, np.ndarray]) -> list[tuple[str, str, int]]:
+    return [(name, array.dtype.name.capitalize(), array[0].size) for name, array in arrays.items()]
+
+
 def write_vtu(
-    path: Path, mesh: Mesh, pieces: Tessellation, functions: dict[str, Function], cell_arrays: dict[str, np.ndarray]
-) -> None:
+    path: Path,
+    mesh: Mesh,
+    pieces: Tessellation,
+    labels: list[int],
+    functions: dict[str, tuple[Function, np.ndarray]],
+    cell_arrays: dict[str, np.ndarray],
+) -> Arrays:
+    """`labels` are those of the legend. Each Function comes with its values at the nodes."""
     import meshio  # slow to import
 
     grid, blocks = mesh.grid, pieces.blocks
-    labels = np.unique(np.concatenate([block.labels for block in blocks])).tolist()
     legend = _legend({label - INTERIOR: mesh.names[label] for label in labels if label != INTERIOR})
-    values = {name: evaluate(function, pieces.cells, pieces.places) for name, function in functions.items()}
+    values = {name: evaluate(*function, pieces.cells, pieces.places) for name, function in functions.items()}
     positions = mesh.positions[pieces.cells] + pieces.places
     kept, numbers = _welded(positions, list(values.values()))
+    point_data = {name: _padded(values[name][kept], f.space.shape) for name, (f, _) in functions.items()}
     content = meshio.Mesh(
         np.pad(grid.lower + grid.spacing * positions[kept], [(0, 0), (0, 3 - grid.dim)]),
         [(block.kind, numbers[block.corners]) for block in blocks],
-        point_data={escaped(name): _padded(values[name][kept], f.space.shape) for name, f in functions.items()},
+        point_data={escaped(name): array for name, array in point_data.items()},
         cell_data={
             BOUNDARY: [(block.labels - INTERIOR).astype(np.int32) for block in blocks],
             **{name: [array[block.cells] for block in blocks] for name, array in cell_arrays.items()},
         },
     )
-    with whole_file(path) as temporary:
-        # meshio leaves out field data, so the legend goes in as its file is copied.
-        plain = temporary.with_suffix(".plain")
-        try:
-            meshio.vtu.write(plain, content)
-            with plain.open("rb") as source, temporary.open("wb") as target:
-                head, tag, rest = source.read(4096).partition(b"<UnstructuredGrid>")
-                target.write(head + tag + legend + rest)
-                shutil.copyfileobj(source, target)
-        finally:
-            plain.unlink(missing_ok=True)
+    # meshio leaves out field data, so the legend goes in as its file is copied.
+    plain = path.with_suffix(".plain")
+    try:
+        meshio.vtu.write(plain, content)
+        with plain.open("rb") as source, path.open("wb") as target:
+            head, tag, rest = source.read(4096).partition(b"<UnstructuredGrid>")
+            target.write(head + tag + legend + rest)
+            shutil.copyfileobj(source, target)
+    finally:
+        plain.unlink(missing_ok=True)
+    return {"PointData": _listed(point_data), "CellData": _listed({k: v[0] for k, v in content.cell_data.items()})}

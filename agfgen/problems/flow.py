@@ -26,7 +26,7 @@ def ambient_pressure(domain: Domain, conditions: list[Condition]) -> float:
     """The pressure at the openings, as a mean. It is zero unless every region of fluid has an opening."""
     mesh, names = domain._mesh, tuple(name for condition in _openings(conditions) for name in condition.names)
     cells = [entities.cells for entities in entities_of(mesh, "ds", names)] if names else []
-    if not cells or len(np.unique(mesh.regions[np.concatenate(cells)])) <= mesh.regions.max():
+    if not mesh.regions_with(np.concatenate([np.zeros(0, int), *cells])).all():
         return 0.0
     push = sum(assemble(dot(c.data, FacetNormal(domain)) * ds(*c.names, domain=domain)) for c in _openings(conditions))
     return -push / sum(domain._areas[name] for name in names)

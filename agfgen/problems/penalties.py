@@ -14,6 +14,7 @@ from agfgen.forms.arguments import CellSize, FacetNormal, TestFunction, TrialFun
 from agfgen.forms.form import Form, ds, dx
 from agfgen.forms.operators import dot, grad, laplacian
 from agfgen.geometry.domain import Domain
+from agfgen.ranks import world
 from agfgen.spaces.function import Function
 from agfgen.spaces.space import FunctionSpace
 
@@ -43,7 +44,7 @@ class Penalties:
         self.space = FunctionSpace(domain, "DQ", order, extension=extension)
         self.u, self.v = TrialFunction(self.space), TestFunction(self.space)
         aggregates = domain._mesh.aggregates
-        self.holds_cut = aggregates.holds_cut[aggregates.is_root]
+        self.holds_cut = aggregates.holds_cut[aggregates.is_root & domain._mesh.owned]
 
     def _blocks(self, form: Form) -> np.ndarray:
         """The dense block of each aggregate that holds a cut cell."""
@@ -64,7 +65,7 @@ class Penalties:
     def _against_energy(self, form: Form) -> np.ndarray:
         """On each aggregate, the most that the form can be for a function of unit energy."""
         quotients = np.zeros(len(self.holds_cut))
-        if self.holds_cut.any():
+        if world.anywhere(self.holds_cut.any()):
             quotients[self.holds_cut] = _largest_eigenvalues(np.linalg.solve(self._energy, self._blocks(form)))
         return quotients
 

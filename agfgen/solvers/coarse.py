@@ -4,8 +4,12 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from agfgen.assembly.operators import SparsePart, sparse_source
+from agfgen.assembly.operators import Operator, SparsePart, sparse_source
+from agfgen.assembly.sharing import Product, Rim, shared_product, summed_rows
 from agfgen.jit.library import load
+from agfgen.ranks import world
+from agfgen.solvers.petsc import PetscLevels
+from agfgen.spaces.nodes import Nodes
 
 _COARSEST = 50  # unknowns; few enough that BLAS leaves its threads asleep
 
@@ -46,6 +50,21 @@ class Transfer:
         self.up, self.down = SparsePart(prolongation, copies), SparsePart(prolongation.T.tocsr(), copies)
 
 
+class NodalTransfer(Transfer):
+    """Between two spaces, on vectors that hold a rank's own unknowns."""
+
+    def __init__(self, prolongation: scipy.sparse.csr_array, fine: Nodes, coarse: Nodes, copies: int) -> None:
+        super().__init__(prolongation[: fine.owned] if fine.owned < fine.free else prolongation, copies)
+        self._coarse_size, rim = coarse.owned * copies, None
+        if world.SIZE > 1:
+            rim = Rim(coarse, copies, np.diff(self.down.matrix.indptr) > 0)
+        self.prolong: Product = shared_product(self.up.apply, None, rim)
+        self._restrict = shared_product(self.down.apply, rim, None)
+
+    def restrict(self, b: np.ndarray) -> np.ndarray:
+        return self._restrict(b, np.empty(self._coarse_size), 1.0, None)
+
+
 class AlgebraicLevels:
     """Smoothed aggregation. `modes` are the vectors of least energy, and `block` the unknowns of one node."""
 
@@ -77,3 +96,12 @@ class AlgebraicLevels:
             transfer.up.apply(self.cycle(transfer.down @ residual, level + 1), x, 1.0, x)
             self.kernel.gauss_seidel(matrix.struct, self.scales[level], True, b, x)
         return x
+
+
+def algebraic_levels(operator: Operator, modes: np.ndarray) -> AlgebraicLevels | PetscLevels:
+    """Of an operator on the multilinear space."""
+    matrix, block = operator.rows(), operator.test.components // operator.copies
+    if not world.DISTRIBUTED:
+        return AlgebraicLevels(matrix, modes, block, operator.copies)
+    layout = [(operator.test._nodes, block)]
+    return PetscLevels(summed_rows(matrix, layout, layout), modes, block, operator.copies)

@@ -13,9 +13,12 @@ from agfgen.assembly.assemble import assemble_operator
 from agfgen.assembly.integrals import PreparedForm
 from agfgen.errors import AgfgenError, brief
 from agfgen.forms.form import Form
+from agfgen.ranks import world
+from agfgen.ranks.rows import whole_on_first
 from agfgen.solvers import vectors
 from agfgen.solvers.failures import SolverError
 from agfgen.solvers.linear import LinearSystem, Options
+from agfgen.spaces.space import Space
 
 _DENSE_LIMIT = 400
 
@@ -35,9 +38,10 @@ def _norm(
     )
 
 
-def _extreme_eigenvalue(apply: Callable[[np.ndarray], np.ndarray], size: int) -> float:
+def _extreme_eigenvalue(apply: Callable[[np.ndarray], np.ndarray], space: Space) -> float:
     """The largest magnitude in the spectrum of a symmetric operator, by Lanczos steps until it settles."""
-    current, previous = np.random.default_rng(0).normal(size=size), np.zeros(size)
+    size, previous = space.dim, np.zeros(space._size)
+    current = np.random.default_rng(world.RANK).normal(size=space._size)
     current /= vectors.norm(current)
     diagonal: list[float] = []
     couplings, estimates = [0.0], [0.0]
@@ -57,15 +61,19 @@ def _of_form(form: Form) -> float:
     prepared = PreparedForm(form)
     if prepared.test is None or prepared.trial is None or prepared.test.parts != prepared.trial.parts:
         raise AgfgenError(f"condition_number needs test and trial functions of one space, but got {brief(form)}.")
-    operator, size = assemble_operator(prepared, prepared.test, prepared.trial), prepared.test.dim
-    x, y = np.random.default_rng(0).normal(size=(2, size))
-    if size <= _DENSE_LIMIT or not math.isclose(x @ (operator @ y), y @ (operator @ x), rel_tol=1e-8):
+    operator, space = assemble_operator(prepared, prepared.test, prepared.trial), prepared.test
+    x, y = np.random.default_rng(0).normal(size=(2, space._size))
+    if space.dim <= _DENSE_LIMIT or not math.isclose(
+        vectors.dot(x, operator @ y), vectors.dot(y, operator @ x), rel_tol=1e-8
+    ):
         return condition_number(operator.matrix())
     system = LinearSystem(form, operator, Options(tolerance=1e-4))
-    if system.null.fields or system.slivers.any():
+    if system.null.fields or system.has_slivers:
         return math.inf if system.null.fields else condition_number(operator.matrix())
     try:
-        return _extreme_eigenvalue(operator.__matmul__, size) * _extreme_eigenvalue(lambda b: system.solve(b)[0], size)
+        return _extreme_eigenvalue(operator.__matmul__, space) * _extreme_eigenvalue(
+            lambda b: system.solve(b)[0], space
+        )
     except SolverError:
         return condition_number(operator.matrix())
 
@@ -79,6 +87,14 @@ def condition_number(matrix: Any) -> float:
         return _of_form(matrix)
     if not (scipy.sparse.issparse(matrix) or isinstance(matrix, np.ndarray)):
         raise AgfgenError(f"condition_number needs a matrix, such as assemble gives, not {brief(repr(matrix))}.")
+    shapes = world.collect(matrix.shape)
+    if len(shapes) > 1 and scipy.sparse.issparse(matrix) and sum(shape[0] for shape in shapes) == matrix.shape[-1]:
+        whole = whole_on_first(scipy.sparse.csr_array(matrix))
+        return world.on_first(lambda: _of_matrix(whole))
+    return _of_matrix(matrix)
+
+
+def _of_matrix(matrix: Any) -> float:
     if matrix.ndim != 2 or not matrix.shape[0] == matrix.shape[1] > 0:
         raise AgfgenError(f"condition_number needs a square matrix, but this one has shape {matrix.shape}.")
     matrix, size = scipy.sparse.csc_array(matrix, dtype=float), matrix.shape[0]

@@ -16,8 +16,9 @@ from agfgen.forms.arguments import TestFunction, TrialFunction
 from agfgen.forms.form import dx
 from agfgen.forms.operators import dot, grad
 from agfgen.forms.terminals import Constant
+from agfgen.ranks import world
 from agfgen.solvers import vectors
-from agfgen.solvers.coarse import AlgebraicLevels, Transfer
+from agfgen.solvers.coarse import NodalTransfer, algebraic_levels
 from agfgen.solvers.multigrid import Multigrid, prolongation
 from agfgen.spaces.function import Function
 from agfgen.spaces.space import FunctionSpace
@@ -27,20 +28,19 @@ _NARROW = 0.12  # π² μ w / L², below which the box is long enough for the te
 
 def _root_means(space: FunctionSpace, values: np.ndarray) -> np.ndarray:
     """A rough mean over each root cell, and over the components."""
-    nodal = values.reshape(-1, space.components).mean(axis=1)
-    return nodal[space._nodes.of_cells[space.domain._mesh.aggregates.is_root]].mean(axis=1)
+    mesh, nodal = space.domain._mesh, space._nodes.spread(values.reshape(-1, space.components).mean(axis=1))
+    return nodal[space._nodes.of_cells[mesh.aggregates.is_root & mesh.owned]].mean(axis=1)
 
 
 def _is_narrow(cycle: Multigrid, viscosity: float) -> bool:
     """From one cycle on a force in the whole cells, which needs no assembly."""
     space = cycle.smoother.operator.test
-    grid, nodes = space.domain.grid, space._nodes.of_cells[space.domain._mesh.fractions == 1]
-    force = np.repeat(
-        np.bincount(nodes.ravel(), minlength=space._nodes.free) * np.prod(grid.spacing) / nodes.shape[1],
-        space.components,
-    )
+    grid, mesh = space.domain.grid, space.domain._mesh
+    nodes = space._nodes.of_cells[(mesh.fractions == 1) & mesh.owned]
+    shares = np.bincount(nodes.ravel(), minlength=space._nodes.free) * np.prod(grid.spacing) / nodes.shape[1]
+    force = np.repeat(space._nodes.sum_up(shares), space.components)
     work = vectors.dot(force, cycle @ force)
-    return np.pi**2 * viscosity * work <= _NARROW * force.sum() * (grid.upper - grid.lower).max() ** 2
+    return np.pi**2 * viscosity * work <= _NARROW * world.total(force.sum()) * (grid.upper - grid.lower).max() ** 2
 
 
 def _mobility(cycle: Multigrid, cells: FunctionSpace) -> np.ndarray:
@@ -49,9 +49,7 @@ def _mobility(cycle: Multigrid, cells: FunctionSpace) -> np.ndarray:
     force = assemble(sum(TestFunction(velocity.space)) * dx)
     velocity.values = cycle @ force
     velocity.values += cycle @ (force - cycle.smoother.operator @ velocity.values)
-    aggregates = cells.domain._mesh.aggregates
-    volumes = np.bincount(aggregates.roots, cells.domain._mesh.fractions)[np.flatnonzero(aggregates.is_root)]
-    return assemble(sum(velocity) * q * dx) / (len(velocity) * volumes * np.prod(cells.domain.grid.spacing))
+    return assemble(sum(velocity) * q * dx) / (len(velocity) * assemble(q * dx))
 
 
 def darcy_solver(
@@ -59,10 +57,9 @@ def darcy_solver(
 ) -> Callable[[np.ndarray], np.ndarray] | None:
     velocities, pressures = gradient.test, gradient.trial
     domain = velocities.domain
-    grid, mesh = domain.grid, domain._mesh
+    grid, volume = domain.grid, domain._volume
     if not (velocities.extension and pressures.extension):
         return None
-    volume = float(mesh.fractions.sum() * np.prod(grid.spacing))
     mu, scale = (float(f) if f.is_number else assemble(f * dx(domain=domain)) / volume for f in (viscosity, coupling))
     if not _is_narrow(cycle, mu):
         return None
@@ -71,7 +68,7 @@ def darcy_solver(
     w.values = np.maximum(_mobility(cycle, cells), 1e-4 * grid.spacing.min() ** 2 / mu)
 
     # A constant pressure pushes only on open boundaries. There the pressure is held, half a cell away.
-    push = gradient @ np.ones(pressures.dim)
+    push = gradient @ np.ones(pressures._size)
     outward = np.sign(push) * (abs(push) > 1e-3 * abs(scale) ** 0.5 * np.prod(grid.spacing) / grid.spacing.max())
     openings = abs(_root_means(pressures, divergence @ outward)) * pressures._element.size / abs(scale) ** 0.5
     leak.values = (
@@ -81,9 +78,8 @@ def darcy_solver(
     space = FunctionSpace(domain, "Q", 1)
     p, q = TrialFunction(space), TestFunction(space)
     form = Constant(abs(scale)) * w * (dot(grad(p), grad(q)) + leak * p * q) * dx
-    levels = AlgebraicLevels(
-        assemble_operator(PreparedForm(form), space, space).blocks[0][0].rows(), np.ones((space.dim, 1)), 1, 1
+    levels = algebraic_levels(
+        assemble_operator(PreparedForm(form), space, space).blocks[0][0], np.ones((space._size, 1))
     )
-    transfer = Transfer(prolongation(pressures, space, projected=True), 1)
-
-    return lambda b: transfer.up @ levels.cycle(transfer.down @ b)
+    transfer = NodalTransfer(prolongation(pressures, space, projected=True), pressures._nodes, space._nodes, 1)
+    return lambda b: transfer.prolong(levels.cycle(transfer.restrict(b)), np.empty(len(b)), 1.0, None)

@@ -7,6 +7,9 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
+from agfgen.assembly.operators import BlockOperator
+from agfgen.ranks import world
+from agfgen.ranks.rows import at_columns, whole_on_first
 from agfgen.solvers import vectors
 from agfgen.solvers.external import Apply, has_pardiso, pardiso_general, pardiso_symmetric, users_method
 from agfgen.solvers.failures import SolverError
@@ -16,7 +19,7 @@ _SHIFT = 1e-9  # stands in for a zero on the diagonal; refinement takes its effe
 # Scaled residuals: against the right-hand side, against a random one, and against the solution.
 _ACCEPTED, _UNIQUE, _BACKWARD = 1e-6, 1e-5, 1e-11
 
-Factor = Callable[[scipy.sparse.csc_array], Apply]
+Factor = Callable[[Any], Apply]
 
 
 def _without_pivoting(matrix: scipy.sparse.csc_array) -> Apply:
@@ -29,13 +32,35 @@ def _with_pivoting(matrix: scipy.sparse.csc_array) -> Apply:
     return scipy.sparse.linalg.splu(matrix).solve
 
 
+def _on_first_rank(method: Factor) -> Factor:
+    """From a factorisation of a whole matrix, one of each rank's rows."""
+    if world.SIZE == 1:
+        return lambda rows: method(rows.tocsc())
+
+    def factor(rows: scipy.sparse.csr_array) -> Apply:
+        matrix, starts = whole_on_first(rows), world.offsets(rows.shape[0])
+        with world.apart():
+            inverse: Any = None if world.RANK else method(matrix.tocsc())
+
+        def solve(b: np.ndarray) -> np.ndarray:
+            b = whole_on_first(b)
+            with world.apart():
+                parcels = [np.zeros(0)] * world.SIZE if world.RANK else np.split(inverse(b), starts[1:-1])
+            return world.swap(parcels)[0]
+
+        return solve
+
+    return factor
+
+
 def direct_methods(solver: Any, large: bool) -> list[Factor]:
     """Factorisations to try in turn."""
+    methods: list[Factor] = [_without_pivoting, _with_pivoting]
     if callable(solver):
-        return [users_method(solver)]
-    if solver == "pardiso" or (large and has_pardiso()):
-        return [pardiso_symmetric, pardiso_general]
-    return [_without_pivoting, _with_pivoting]
+        methods = [users_method(solver)]
+    elif solver == "pardiso" or (large and has_pardiso()):
+        methods = [pardiso_symmetric, pardiso_general]
+    return list(map(_on_first_rank, methods))
 
 
 class DirectSolver:
@@ -43,13 +68,13 @@ class DirectSolver:
 
     def __init__(
         self,
-        matrix: scipy.sparse.csr_array,
+        operator: BlockOperator,
         scale: np.ndarray,
         null: NullSpace,
         methods: list[Factor],
         must_be_unique: bool,
     ) -> None:
-        self.matrix, self.scale, self.null, self.must_be_unique = matrix, scale, null, must_be_unique
+        self.operator, self.scale, self.null, self.must_be_unique = operator, scale, null, must_be_unique
         self.pins = null.pins(scale)
         self.methods = methods
         self.inverse: Apply | None = None
@@ -57,10 +82,12 @@ class DirectSolver:
     def _factor(self) -> None:
         kept = self.scale.copy()
         kept[self.pins] = 0
-        pinned = scipy.sparse.diags_array(kept) @ self.matrix @ scipy.sparse.diags_array(kept)
-        pinned += scipy.sparse.diags_array(1.0 * (kept == 0))
+        pinned = self.operator.matrix().copy()
+        pinned.data *= np.repeat(kept, np.diff(pinned.indptr)) * at_columns(pinned, kept)
+        ones = np.ones(len(self.pins)), (self.pins, self.pins + world.offsets(len(kept))[world.RANK])
+        pinned += scipy.sparse.csr_array(ones, shape=pinned.shape)
         try:
-            solve = self.methods.pop(0)(pinned.tocsc())
+            solve = self.methods.pop(0)(pinned)
         except (RuntimeError, MemoryError):
             return
         self.inverse = lambda b: kept * solve(kept * b)
@@ -75,7 +102,7 @@ class DirectSolver:
         first = size = vectors.norm(self.scale * residual)
         for _ in range(12):
             x = self.null.centre(x + self.inverse(residual))
-            residual, previous = self.null.balance(b - self.matrix @ x), size
+            residual, previous = self.null.balance(b - self.operator @ x), size
             size = vectors.norm(self.scale * residual)
             if not enough * first < size < previous / 3:
                 break

@@ -12,7 +12,9 @@ import scipy.linalg
 
 from agfgen.geometry.grid import physical_memory
 from agfgen.progress import announce
+from agfgen.ranks import world
 from agfgen.solvers.failures import SolverError
+from agfgen.solvers.petsc import PetscCycles
 from agfgen.solvers.vectors import Basis, dot, mix, norm
 
 _LONGEST_CYCLE = 200
@@ -31,36 +33,38 @@ class Stopping:
     plain_excess: Callable[[np.ndarray], float]  # how far a residual is above what the final check accepts
 
 
-class _Gmres:
+class _Steps:
     """Works on the unknowns times their weights."""
 
     def __init__(self, multiply: Apply, precondition: Apply, weights: np.ndarray) -> None:
-        self.multiply, self.precondition, self.weights, self.inverse_weights = (
-            multiply,
-            precondition,
-            weights,
-            1 / weights,
-        )
-        self.basis, self.iterations = Basis(len(weights)), 0
+        self.multiply, self.precondition = multiply, precondition
+        self.weights, self.inverse_weights = weights, 1 / weights
         self.plain, self.image = np.empty(len(weights)), np.empty(len(weights))
 
-    def apply_operator(self, x: np.ndarray) -> np.ndarray:
-        self.multiply(mix(self.plain, 1, x, weights=self.inverse_weights), self.image)
-        return self.image
+    def apply_operator(self, x: np.ndarray, out: np.ndarray) -> np.ndarray:
+        self.multiply(mix(self.plain, 1, x, weights=self.inverse_weights), out)
+        return out
 
     def error_of(self, residual: np.ndarray, out: np.ndarray, less: np.ndarray | None = None) -> None:
+        """Uses up the residual."""
         self.precondition(residual, self.plain)
         mix(out, 1, self.plain, -1, less, self.weights)
 
-    def cycle(self, error: np.ndarray, target: float, length: int, x: np.ndarray) -> bool:
-        """Improves x, using up `error`. Returns whether it reached the target."""
+
+class _Cycles:
+    def __init__(self, steps: _Steps) -> None:
+        self.steps, self.basis, self.iterations = steps, Basis(len(steps.weights)), 0
+
+    def cycle(self, residual: np.ndarray, error: np.ndarray, gain: float, length: int, x: np.ndarray) -> bool:
+        """Improves x, using up `error`. Returns whether that fell by the factor `gain`."""
         basis, triangle, right = self.basis, np.zeros((length + 1, length)), np.zeros(length + 1)
         rotations: list[tuple[float, float]] = []
         basis.count, right[0] = 0, (size := norm(error))
+        target = gain * size
         for step in range(length):
             basis.append(error, 1 / size)
             # The operator is near the identity. Taking that off first avoids most of the cancellation.
-            self.error_of(self.apply_operator(error), error, less=error)
+            self.steps.error_of(self.steps.apply_operator(error, self.steps.image), error, less=error)
             column = triangle[:, step]
             column[step] = 1
             for _ in range(2):
@@ -89,19 +93,21 @@ def gmres(
     multiply: Apply, precondition: Apply, b: np.ndarray, parts: list[slice], weights: np.ndarray, stopping: Stopping
 ) -> tuple[np.ndarray, int]:
     """The solution and the count of iterations. Norms weigh each unknown by its weight."""
-    solver, x, error = _Gmres(multiply, precondition, weights), np.zeros(len(b)), np.empty(len(b))
-    longest = int(np.clip(0.5 * physical_memory() / b.nbytes, 10, _LONGEST_CYCLE))
-    solver.error_of(mix(solver.image, 1, b), error)
+    steps, x, error, residual = _Steps(multiply, precondition, weights), np.zeros(len(b)), np.empty(len(b)), b.copy()
+    solver = PetscCycles(steps) if world.DISTRIBUTED else _Cycles(steps)
+    longest = int(np.clip(0.5 * physical_memory() / world.total(b.nbytes), 10, _LONGEST_CYCLE))
+    steps.error_of(mix(steps.image, 1, b), error)
     size = norm(error)
     shortfall = 1 / stopping.tolerance if size else 0
     while not shortfall <= 1:
         # Cycles of equal depth, since the cost of one grows with the square of its length.
         gain = min(1.3 * shortfall, 1e30)
         target = size / gain ** (1 / math.ceil(math.log(gain) / -math.log(_DEEPEST_CYCLE)))
-        reached = solver.cycle(error, target, min(longest, stopping.max_iterations - solver.iterations), x)
-        residual = mix(solver.image, -1, solver.apply_operator(x), 1, b)
+        length = min(longest, stopping.max_iterations - solver.iterations)
+        reached = solver.cycle(residual, error, target / size, length, x)
+        mix(residual, -1, steps.apply_operator(x, residual), 1, b)
         shortfall, previous = stopping.plain_excess(residual), size
-        solver.error_of(residual, error)
+        steps.error_of(mix(steps.image, 1, residual), error)
         size, total = norm(error), norm(x)
         shortfall = max(size / (stopping.tolerance * total) if total else math.inf, shortfall)
         for part in parts:
@@ -116,4 +122,4 @@ def gmres(
                 f"{size / max(total, 1e-300):.1e} of the solution, and the tolerance is {stopping.tolerance:.1e}."
             )
         shortfall = shortfall if shortfall <= 1 else max(shortfall, 2)
-    return mix(x, 1, x, weights=solver.inverse_weights), solver.iterations
+    return mix(x, 1, x, weights=steps.inverse_weights), solver.iterations

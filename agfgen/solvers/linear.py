@@ -7,9 +7,10 @@ import numpy as np
 
 from agfgen import checks
 from agfgen.assembly.operators import BlockOperator, sparse_source
-from agfgen.errors import AgfgenError, brief, choices
+from agfgen.errors import AgfgenError, brief, choices, warn
 from agfgen.forms.form import Form
 from agfgen.jit.library import load_all
+from agfgen.ranks import world
 from agfgen.solvers import vectors
 from agfgen.solvers.direct import DirectSolver, direct_methods
 from agfgen.solvers.external import has_pardiso
@@ -17,6 +18,7 @@ from agfgen.solvers.failures import NotPositiveError, SolverError
 from agfgen.solvers.krylov import Apply, Stopping, gmres
 from agfgen.solvers.nullspace import NullSpace
 from agfgen.solvers.patches import patches_source
+from agfgen.solvers.petsc import OptionsMethod, petsc_option
 from agfgen.solvers.preconditioners import elliptic, find_saddle, saddle_point
 from agfgen.solvers.scaling import equation_scales, is_symmetric
 from agfgen.solvers.slivers import FIRM, LIGHT, shifted, sliver_unknowns
@@ -74,15 +76,22 @@ class LinearSystem:
         self, form: Form, operator: BlockOperator, options: Options, previous: "LinearSystem | None" = None
     ) -> None:
         self.form, self.operator, self.options, self.space = form, operator, options, operator.test
-        self.tolerance, self.acceptable = options.tolerance or self._default_tolerance(), options.tolerance or _STALLED
+        wanted = options.tolerance or Options(tolerance=petsc_option("ksp_rtol", float)).tolerance
+        self.tolerance, self.acceptable = wanted or self._default_tolerance(), wanted or _STALLED
+        self.petsc = (
+            OptionsMethod(self.space._slices)
+            if petsc_option("pc_type") and options.solver in ("auto", "iterative")
+            else None
+        )
         self.plain_limit = max(_PLAIN_RESIDUAL, 1e3 * self.tolerance)
         load_all([vectors.SOURCE, *operator.sources])
         diagonal = np.concatenate([row[i].diagonal() for i, row in enumerate(operator.blocks)])
         self.scale, self.null = equation_scales(operator, diagonal), NullSpace(operator, diagonal)
         self.slivers = sliver_unknowns(operator, LIGHT[0])
-        if self.slivers.any():
+        self.has_slivers = world.anywhere(self.slivers.any())
+        if self.has_slivers:
             self.operator = shifted(operator, self.slivers, LIGHT[1], self.scale)
-            self.acceptable = options.tolerance or 100 * _STALLED
+            self.acceptable = wanted or 100 * _STALLED
         self.aggregated = all(part.extension for part in self.space.parts)
         self._method: _Method | None = None
         self._untried: list[str] | None = None
@@ -105,25 +114,36 @@ class LinearSystem:
     def _plan(self) -> list[str]:
         """Ways to solve the system, the cheapest first."""
         solver, dim, size = self.options.solver, self.space.domain.dim, self.space.dim
-        if solver not in ("auto", "iterative"):
+        if solver not in ("auto", "iterative") or self.petsc:
             return ["direct"]
         plan = ["joint"]
-        if dim == 3 and max(part.order for part in self.space.parts) < 4:
+        if world.DISTRIBUTED:
+            plan = ["patches"]
+        elif dim == 3 and max(part.order for part in self.space.parts) < 4:
             plan = ["patches", *plan * (len(self.space.domain._mesh.near_wall) < _JOINT_LIMIT)]
-        if sliver_unknowns(self.operator, FIRM[0]).any():
+        if world.anywhere(sliver_unknowns(self.operator, FIRM[0]).any()):
             plan = [plan[0], *["direct"] * (solver == "auto" and size <= 8 * _SMALL[dim]), "firm", *plan]
         if solver == "iterative" or size > (_PARDISO_LIMIT if has_pardiso() else _DIRECT_LIMIT)[dim]:
             return plan
         # In 2D, the multigrid's smoother falls behind a factorisation at high orders.
         small = _SMALL[dim] * (25 if dim == 2 and max(part.order for part in self.space.parts) > 3 else 1)
-        if size <= small or not self.aggregated or (dim == 2 and not is_symmetric(self.operator)):
+        # Under MPI a factorisation needs the whole matrix on one rank, so only a small system starts with it.
+        if size <= small or not self.aggregated:
+            return ["direct"]
+        if dim == 2 and not world.DISTRIBUTED and not is_symmetric(self.operator):
             return ["direct"]
         return [*plan, "direct"]
 
     def _direct(self) -> _Method:
-        methods = direct_methods(self.options.solver, self.space.dim > 4 * _SMALL[self.space.domain.dim])
-        unique = self.aggregated and not self.slivers.any() and not callable(self.options.solver)
-        solver = DirectSolver(self.operator.matrix(), self.scale, self.null, methods, unique)
+        large = self.space.dim > 4 * _SMALL[self.space.domain.dim]
+        if large and world.SIZE > 1 and not self.petsc and self.options.solver == "auto":
+            warn(
+                f"The multigrid does not serve this system, so its {self.space.dim:,} unknowns are factorised on one "
+                "rank. To share that work, choose a solver through PETSc's options, starting with -pc_type."
+            )
+        methods: list[Any] = [self.petsc] if self.petsc else direct_methods(self.options.solver, large)
+        unique = self.aggregated and not (self.has_slivers or self.petsc or callable(self.options.solver))
+        solver = DirectSolver(self.operator, self.scale, self.null, methods, unique)
         return _Method(solver.approximate, 1 / self.scale, solver)
 
     def _iterative(self, joint: bool) -> _Method:
@@ -132,7 +152,7 @@ class LinearSystem:
         load_all([*map(sparse_source, copies), *(patches_source(n) for n in copies if not joint)])
         saddle = find_saddle(self.form, operator)
         preconditioner = saddle_point(operator, saddle, joint) if saddle else elliptic(operator, joint)
-        weights = np.repeat(preconditioner.weights, [part.dim for part in self.space.parts])
+        weights = np.repeat(preconditioner.weights, [part._size for part in self.space.parts])
         weights[self.slivers] = 1e-4 * np.minimum(weights, 1 / self.scale)[self.slivers]  # their values mean little
         return _Method(preconditioner.apply, weights, None, _PATIENCE if self._untried else _MAX_ITERATIONS)
 
@@ -142,13 +162,14 @@ class LinearSystem:
 
     def _run(self, method: _Method, b: np.ndarray, size: float) -> tuple[np.ndarray, int]:
         if method.direct:
-            return method.direct.solve(b), 0
+            before = self.petsc.iterations if self.petsc else 0
+            return method.direct.solve(b), self.petsc.iterations - before if self.petsc else 0
 
         def precondition(residual: np.ndarray, out: np.ndarray) -> None:
             method.apply(self.null.balance(residual), out)
             self.null.centre(out)
 
-        most = self.options.max_iterations or _MAX_ITERATIONS
+        most = self.options.max_iterations or petsc_option("ksp_max_it", int) or _MAX_ITERATIONS
         most = most if method.patience == _MAX_ITERATIONS else min(most, method.patience)
         stopping = Stopping(self.tolerance, self.acceptable, most, lambda r: self.size_of(r) / size / self.plain_limit)
         x, iterations = gmres(self.operator.apply, precondition, b, self.space._slices, method.weights, stopping)
@@ -179,7 +200,7 @@ class LinearSystem:
                 residual = self.size_of(b - self.operator @ x) / size
                 if not residual <= self.plain_limit:
                     raise SolverError(f"The solve did not converge: its relative residual is {residual:.1e}.")
-                return x, {"unknowns": len(b), "iterations": iterations, "residual": residual}
+                return x, {"unknowns": self.space.dim, "iterations": iterations, "residual": residual}
             except SolverError as failure:
                 failures.append(str(failure))
                 self._method, positive = None, not isinstance(failure, NotPositiveError)

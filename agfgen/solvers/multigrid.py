@@ -1,12 +1,13 @@
 """One multigrid cycle for an elliptic block: the space itself, then the multilinear space, then algebraic levels."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from agfgen.assembly.operators import Operator, SparsePart, UniformPart, repeat_components
-from agfgen.solvers.coarse import AlgebraicLevels, Transfer
+from agfgen.solvers.coarse import NodalTransfer, algebraic_levels
 from agfgen.solvers.smoother import Smoother
 from agfgen.spaces.function import node_places
 from agfgen.spaces.space import FunctionSpace
@@ -38,19 +39,19 @@ def prolongation(fine: FunctionSpace, coarse: FunctionSpace, projected: bool = F
     return matrix
 
 
-def _galerkin(part: SparsePart | UniformPart, coarse: FunctionSpace, transfer: Transfer) -> SparsePart | UniformPart:
+def _galerkin(
+    part: SparsePart | UniformPart, coarse: FunctionSpace, up: scipy.sparse.csr_array
+) -> SparsePart | UniformPart:
     if isinstance(part, UniformPart):
         local = _local_prolongation(part.test, coarse)
         return UniformPart(coarse, coarse, part.cells, np.ascontiguousarray(local.T @ part.local @ local), part.copies)
-    down, up = (
-        repeat_components(side.matrix, coarse.components // part.copies) for side in (transfer.down, transfer.up)
-    )
-    return SparsePart(down @ (part.matrix @ up), part.copies)
+    up = repeat_components(up, coarse.components // part.copies)
+    return SparsePart(up.T.tocsr() @ (part.matrix @ up), part.copies)
 
 
 def _low_energy_modes(space: FunctionSpace, block: int) -> np.ndarray:
     """Constants, and rotations too if the components are those of a coupled vector."""
-    modes = np.tile(np.eye(block), (space._nodes.free, 1, 1))
+    modes = np.tile(np.eye(block), (space._nodes.owned, 1, 1))
     if block == space.domain.dim:
         cells, places = node_places(space)
         grid = space.domain.grid
@@ -66,13 +67,13 @@ def _low_energy_modes(space: FunctionSpace, block: int) -> np.ndarray:
     return modes.reshape(-1, modes.shape[2])
 
 
-def _coarse_levels(operator: Operator) -> tuple[Transfer, AlgebraicLevels]:
+def _coarse_levels(operator: Operator) -> tuple[NodalTransfer, Any]:
     space = operator.test
     coarse = FunctionSpace(space.domain, "Q", 1, space.shape, space.extension and "standard")
-    transfer = Transfer(prolongation(space, coarse), space.components)
-    matrix = Operator(coarse, coarse, [_galerkin(part, coarse, transfer) for part in operator.parts]).rows()
-    block = space.components // operator.copies
-    return transfer, AlgebraicLevels(matrix, _low_energy_modes(coarse, block), block, operator.copies)
+    up = prolongation(space, coarse)
+    galerkin = Operator(coarse, coarse, [_galerkin(part, coarse, up) for part in operator.parts])
+    modes = _low_energy_modes(coarse, space.components // operator.copies)
+    return NodalTransfer(up, space._nodes, coarse._nodes, space.components), algebraic_levels(galerkin, modes)
 
 
 class Multigrid:
@@ -84,7 +85,7 @@ class Multigrid:
 
     def __call__(self, b: np.ndarray, x: np.ndarray) -> np.ndarray:
         self.smoother.before(b, x)
-        self.transfer.up.apply(self.levels.cycle(self.transfer.down @ self.smoother.residual(b, x)), x, 1.0, x)
+        self.transfer.prolong(self.levels.cycle(self.transfer.restrict(self.smoother.residual(b, x))), x, 1.0, x)
         self.smoother.after(b, x)
         return x
 

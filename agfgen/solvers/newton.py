@@ -10,6 +10,7 @@ from agfgen.errors import AgfgenError, brief
 from agfgen.forms.form import Form
 from agfgen.forms.variation import derivative
 from agfgen.progress import announce
+from agfgen.ranks import world
 from agfgen.solvers.linear import Options
 from agfgen.solvers.reuse import system_for
 from agfgen.solvers.vectors import norm
@@ -70,7 +71,7 @@ class Newton:
         excess, floor = 0.0, _ROUNDING * norm(x / scale) + 1e-300
         for part, place in zip(self.space.parts, self.space._slices, strict=True):
             values = x[place].reshape(-1, part.components)
-            variation = norm((values - np.median(values, axis=0)).ravel() / scale[place])
+            variation = norm((values - world.typical(values)).ravel() / scale[place])
             excess = max(excess, norm(step[place] / scale[place]) / max(self.tolerance * variation, floor))
         return excess
 
@@ -90,7 +91,7 @@ class Newton:
 
     def _iterate(self, x: np.ndarray) -> None:
         residual, last, first = self._residual_at(x), np.inf, 0.0
-        while residual.any():
+        while world.anywhere(residual.any()):
             if len(self.history) == self.max_steps:
                 raise NewtonError(f"it was still going after {self.max_steps} steps.")
             announce(f"Newton step {len(self.history) + 1}")
@@ -123,4 +124,9 @@ class Newton:
                 f"Newton's method did not converge: {failure} The residual history is {history}. {ADVICE}"
             ) from None
         residual = self.history[-1] / self.history[0] if self.history and self.history[0] else 0.0
-        return {"unknowns": len(start), "iterations": self.iterations, "residual": residual, "history": self.history}
+        return {
+            "unknowns": self.space.dim,
+            "iterations": self.iterations,
+            "residual": residual,
+            "history": self.history,
+        }

@@ -10,6 +10,7 @@ from agfgen.errors import AgfgenError, warn
 from agfgen.forms.arguments import TestFunction
 from agfgen.forms.data import entries
 from agfgen.forms.form import dx
+from agfgen.ranks import world
 from agfgen.solvers.scaling import noise
 from agfgen.spaces.space import FunctionSpace
 
@@ -29,9 +30,10 @@ class _Floating:
     regions: np.ndarray  # of those unknowns
     weights: np.ndarray  # of those unknowns in their region's mean
     is_multiplier: bool
+    count: int  # of regions
 
     def sums(self, values: np.ndarray) -> np.ndarray:
-        return np.bincount(self.regions, values)
+        return world.total(np.bincount(self.regions, values, self.count))
 
 
 def _regions(space: FunctionSpace) -> np.ndarray:
@@ -41,22 +43,23 @@ def _regions(space: FunctionSpace) -> np.ndarray:
 
 def _floating_regions(operator: BlockOperator, part: int, component: int, diagonal: np.ndarray) -> np.ndarray:
     space = operator.trial.parts[part]
-    mesh, constant = space.domain._mesh, np.zeros(space.dim)
+    mesh, constant = space.domain._mesh, np.zeros(space._size)
     constant[component :: space.components] = 1
-    floating = np.ones(mesh.regions.max() + 1, bool)
+    floating = np.ones(mesh.region_count, bool)
     for i in sorted(range(len(operator.blocks)), key=lambda i: i != part):
         block = operator.blocks[i][part]
         image = block @ constant
         if i == part:
             bulk = np.repeat(~mesh.aggregates.holds_cut[space._nodes.home_cells], space.components)
-            bulk[np.repeat(np.diff(space._nodes.dependents.indptr) > 0, space.components)] = False
+            bulk[np.repeat(np.diff(space._nodes.dependents.indptr)[: space._nodes.owned] > 0, space.components)] = False
             limit = np.where(bulk & space.continuous, _BULK_TOLERANCE, _OWN_TOLERANCE) * abs(diagonal)
         else:
-            typical = abs(block @ (constant * noise(space.dim)))
-            sample = typical[:: 1 + len(typical) // 10_007]
-            sample = sample[sample > 1e-10 * typical.max()]
-            limit = _COUPLED_TOLERANCE * np.maximum(typical, np.median(sample) if len(sample) else typical.max())
-        floating[_regions(block.test)[abs(image) > limit]] = False
+            typical = abs(block @ (constant * noise(space._size)))
+            sample, most = typical[:: 1 + len(typical) // 10_007], world.largest(typical.max(initial=0))
+            limit = _COUPLED_TOLERANCE * np.maximum(typical, world.typical(sample[sample > 1e-10 * most]) or most)
+        floating &= ~mesh.regions_with(
+            np.repeat(block.test._nodes.home_cells, block.test.components)[abs(image) > limit]
+        )
         if not floating.any():
             break
     return floating
@@ -74,19 +77,23 @@ class NullSpace:
     def _add(
         self, space: FunctionSpace, offset: int, component: int, floating: np.ndarray, is_multiplier: bool
     ) -> None:
-        regions, unknowns = _regions(space), np.arange(component, space.dim, space.components)
+        regions, unknowns = _regions(space), np.arange(component, space._size, space.components)
         unknowns = unknowns[floating[regions[unknowns]]]
-        regions = np.unique(regions[unknowns], return_inverse=True)[1]
+        regions, count = (np.cumsum(floating) - 1)[regions[unknowns]], int(floating.sum())
         weights = assemble(entries(TestFunction(space))[component] * dx)[unknowns]
-        weights /= np.bincount(regions, weights)[regions]
-        self.fields.append(_Floating(space, offset, offset + unknowns, regions, weights, is_multiplier))
+        weights /= world.total(np.bincount(regions, weights, count))[regions]
+        self.fields.append(_Floating(space, offset, offset + unknowns, regions, weights, is_multiplier, count))
 
     def pins(self, scale: np.ndarray) -> np.ndarray:
         """One well-posed unknown for each constant."""
         pins = [np.zeros(0, int)]
         for field in self.fields:
-            order = np.argsort(-abs(field.weights) * scale[field.unknowns], kind="stable")
-            pins.append(field.unknowns[order[np.unique(field.regions[order], return_index=True)[1]]])
+            merits, best = abs(field.weights) * scale[field.unknowns], np.full(field.count, -1.0)
+            order = np.argsort(-merits, kind="stable")
+            present, firsts = np.unique(field.regions[order], return_index=True)
+            best[present] = merits[order[firsts]]
+            won = np.argmax(world.collect(best), axis=0) == world.RANK
+            pins.append(field.unknowns[order[firsts[won[present]]]])
         return np.concatenate(pins)
 
     def centre(self, x: np.ndarray) -> np.ndarray:
@@ -105,8 +112,8 @@ class NullSpace:
         """`sizes` are those of the data in each equation, and `scale` brings all equations to one size."""
         for field in self.fields:
             net, gross = field.sums(b[field.unknowns]), field.sums(sizes[field.unknowns])
-            units, typical = 1 / scale[field.unknowns], np.median(1 / scale[field.offset :][: field.space.dim])
-            rounding = 1e-10 * (scale * sizes).max() * field.sums(np.maximum(units, typical))
+            units, typical = 1 / scale[field.unknowns], world.typical(1 / scale[field.offset :][: field.space._size])
+            rounding = 1e-10 * world.largest((scale * sizes).max(initial=0)) * field.sums(np.maximum(units, typical))
             excess = np.where(abs(net) > rounding, abs(net), 0) / np.maximum(gross, 1e-300)
             worst = int(np.argmax(excess))
             if excess[worst] > _TOLERATED:
@@ -117,10 +124,9 @@ class NullSpace:
     @staticmethod
     def _describe(field: _Floating, region: int, net: float) -> str:
         space = field.space
-        mesh, first = space.domain._mesh, field.unknowns[np.argmax(field.regions == region)]
-        where = mesh.grid._describe(
-            mesh.positions[space._nodes.home_cells[(first - field.offset) // space.components]] + 0.5
-        )
+        mesh, first = space.domain._mesh, field.unknowns[field.regions == region][:1]
+        cells = space._nodes.home_cells[(first - field.offset) // space.components]
+        where = mesh.grid._describe(np.concatenate(world.collect(mesh.positions[cells]))[0] + 0.5)
         if field.is_multiplier:
             return (
                 f"The boundary data give a net flux of {abs(net):.6g} through the walls of the closed region "

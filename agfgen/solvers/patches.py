@@ -8,9 +8,14 @@ import scipy.sparse.linalg
 
 from agfgen.assembly.gather import sparse_struct
 from agfgen.assembly.operators import Operator, SparsePart, unknowns_at
+from agfgen.assembly.sharing import global_numbers
 from agfgen.codegen.source import Source, plain_source
+from agfgen.geometry.mesh import Mesh
 from agfgen.jit.library import Struct
 from agfgen.jit.team import balanced_ends, run
+from agfgen.ranks import world
+from agfgen.ranks.halo import Halo
+from agfgen.ranks.rows import ask, own_rows, owners, with_columns
 from agfgen.solvers.failures import NotPositiveError
 
 _PATCH_CELLS = {2: 16, 3: 4}  # along each side
@@ -20,19 +25,50 @@ def patches_source(copies: int) -> Source:
     return plain_source("linalg/patches.c.j2", copies=copies)
 
 
+def _boxes(mesh: Mesh, positions: np.ndarray, staggered: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The patch of each cell, and whether this rank solves it, as it does those that begin in its box."""
+    side, (lower, upper) = _PATCH_CELLS[mesh.grid.dim], mesh.window.box
+    boxes = (positions + staggered * side // 2) // side
+    corners = np.maximum(boxes * side - staggered * side // 2, 0)
+    return boxes, np.all((lower <= corners) & (corners < upper), axis=1)
+
+
 class Boundary:
-    """The rows of an operator at the nodes of every root that is cut or has cut cells."""
+    """The rows of an operator at the nodes of every root that is cut or has cut cells.
+
+    Under MPI a rank gets the whole rows of its patches. Their columns are its own unknowns, and then `halo`.
+    """
 
     def __init__(self, operator: Operator) -> None:
         space, self.copies = operator.test, operator.copies
-        mesh, self.components = space.domain._mesh, space.components // operator.copies
-        aggregates = mesh.aggregates
+        self.mesh = mesh = space.domain._mesh
+        self.components, aggregates = space.components // operator.copies, mesh.aggregates
         cells = np.flatnonzero(aggregates.is_root & aggregates.holds_cut if space.extension else mesh.fractions < 1)
+        known = np.unique(space._nodes.of_cells[cells])
+        self.relaxed = unknowns_at(known[known < space._nodes.owned], self.components)
+        cells = cells[np.any([_boxes(mesh, mesh.positions[cells], shift)[1] for shift in (False, True)], axis=0)]
         nodes, members = np.unique(space._nodes.of_cells[cells], return_inverse=True)
-        self.grid, self.positions = mesh.grid, mesh.positions[cells]
+        self.positions = mesh.positions[cells]
         self.members = members.reshape(len(cells), space._element.size)  # of each cell, among `nodes`
-        self.unknowns = unknowns_at(nodes, self.components)
-        self.matrix = operator.rows(nodes)
+        self.unknowns, self.matrix = unknowns_at(nodes, self.components), operator.rows(known)
+        self.halo: Halo | None = None
+        self.buffers = np.zeros((2, 0, self.copies))  # for b and x, with the halo
+        if world.SIZE > 1:
+            self._complete(unknowns_at(known, self.components), *global_numbers([(space._nodes, self.components)]))
+
+    def _complete(self, rows: np.ndarray, numbers: np.ndarray, starts: np.ndarray) -> None:
+        (first, last), wanted = starts[world.RANK : world.RANK + 2], numbers[self.unknowns]
+        own = own_rows(with_columns(self.matrix, numbers, starts[-1]), numbers[rows], starts)
+        matrix = ask(owners(starts, wanted), wanted, lambda asked: own[asked - first])
+        used = np.concatenate([wanted, matrix.indices])
+        foreign = (used < first) | (used >= last)
+        ghosts, places = np.unique(used[foreign], return_inverse=True)
+        used[foreign] = last + places
+        used = (used - first).astype(np.int32)
+        self.halo, self.unknowns = Halo.behind(starts, last - first, ghosts), used[: len(wanted)]
+        shape = len(wanted), self.halo.size
+        self.matrix = scipy.sparse.csr_array((matrix.data, used[len(wanted) :], matrix.indptr), shape=shape)
+        self.buffers = np.zeros((2, self.halo.size, self.copies))
 
 
 class JointSolve:
@@ -62,15 +98,16 @@ class Patches:
 
     def __init__(self, boundary: Boundary, staggered: bool) -> None:
         self.source = patches_source(boundary.copies)
-        side = _PATCH_CELLS[boundary.grid.dim]
-        boxes = (boundary.positions + staggered * side // 2) // side
-        last = boxes.max(axis=0)
-        shades = np.where(boundary.grid._wraps & (boxes == last) & (last % 2 == 0), 2, boxes % 2)
+        mesh, self.halo = boundary.mesh, boundary.halo
+        self.buffers = boundary.buffers
+        boxes, mine = _boxes(mesh, boundary.positions, staggered)
+        boxes, last = boxes[mine], _boxes(mesh, np.array([mesh.grid.cells]) - 1, staggered)[0][0]
+        shades = np.where(mesh.grid._wraps & (boxes == last) & (last % 2 == 0), 2, boxes % 2)
         colours = np.ravel_multi_index(tuple(shades.T), (3,) * len(last))
         keys = colours * np.prod(last + 1) + np.ravel_multi_index(tuple(boxes.T), tuple(last + 1))
         _, firsts, patch_of = np.unique(keys, return_index=True, return_inverse=True)
-        count = len(boundary.unknowns) // boundary.components
-        patch, nodes = np.divmod(np.unique(patch_of[:, None] * count + boundary.members), count)
+        count = max(1, len(boundary.unknowns) // boundary.components)
+        patch, nodes = np.divmod(np.unique(patch_of[:, None] * count + boundary.members[mine]), count)
         sizes = np.bincount(patch) * boundary.components
         starts, factor_starts = (np.append(0, np.cumsum(n)) for n in (sizes, sizes * (sizes + 1) // 2))
         self.struct = Struct(
@@ -83,20 +120,32 @@ class Patches:
             factors=np.empty(factor_starts[-1], np.float32),
             corrections=np.empty(starts[-1] * boundary.copies),
         )
-        ends = np.flatnonzero(np.diff(colours[firsts], prepend=-1, append=-1))
+        ends = np.append(np.searchsorted(colours[firsts], world.distinct(colours)), len(firsts))
         self.colours = [
             first + balanced_ends(factor_starts[first : last + 1], 10_000) for first, last in pairwise(ends)
         ]
-        if run(
-            self.source,
-            "factor_patches",
-            self.struct,
-            balanced_ends(factor_starts, max(10**5, factor_starts[-1] // 64)),
-        ):
+        tasks = balanced_ends(factor_starts, max(10**5, factor_starts[-1] // 64))
+        if world.anywhere(run(self.source, "factor_patches", self.struct, tasks)):
             raise NotPositiveError
 
     def relax(self, b: np.ndarray, x: np.ndarray) -> None:
+        if self.halo:
+            self._relax_together(self.halo, b, x)
+            return
         self.struct.set(b=b, x=x)
         for ends in self.colours:
             run(self.source, "solve_patches", self.struct, ends)
             run(self.source, "add_corrections", self.struct, ends)
+
+    def _relax_together(self, halo: Halo, own_b: np.ndarray, own_x: np.ndarray) -> None:
+        """The ranks exchange after each colour, so the result is that of one rank."""
+        (b, x), size = self.buffers, len(own_x)
+        b.ravel()[:size], x.ravel()[:size] = own_b, own_x
+        self.struct.set(b=halo.update(b), x=x)
+        for ends in self.colours:
+            halo.update(x)
+            run(self.source, "solve_patches", self.struct, ends)
+            x.ravel()[size:] = 0
+            run(self.source, "add_corrections", self.struct, ends)
+            halo.add_up(x)
+        own_x[:] = x.ravel()[:size]

@@ -7,11 +7,13 @@ import numpy as np
 import scipy.sparse
 import sympy as sp
 
-from agfgen.assembly.assemble import assemble
+from agfgen.assembly.assemble import assemble_operator
+from agfgen.assembly.integrals import PreparedForm
 from agfgen.assembly.operators import BlockOperator, Operator, SparsePart
 from agfgen.forms.arguments import TEST, TRIAL, Argument, TestFunction, TrialFunction
 from agfgen.forms.form import Form, dx
 from agfgen.forms.terminals import Field, terminals_in
+from agfgen.ranks import world
 from agfgen.solvers.darcy import darcy_solver
 from agfgen.solvers.failures import NotPositiveError
 from agfgen.solvers.krylov import Apply
@@ -67,7 +69,7 @@ def find_saddle(form: Form, operator: BlockOperator) -> Saddle | None:
 
 
 def _typical(diagonal: np.ndarray) -> float:
-    return float(np.sqrt(np.median(abs(diagonal[:: 1 + len(diagonal) // 10_007]))))
+    return float(np.sqrt(world.typical(abs(diagonal[:: 1 + len(diagonal) // 10_007]))))
 
 
 def _mass_inverse(matrix: scipy.sparse.csr_array, space: Any, joint: bool) -> Apply:
@@ -76,11 +78,14 @@ def _mass_inverse(matrix: scipy.sparse.csr_array, space: Any, joint: bool) -> Ap
         return Smoother(Operator(space, space, [SparsePart(matrix)]), 3, 3**space.domain.dim, joint)
     size, entries = space._element.size, matrix.tocoo()
     own = entries.row // size == entries.col // size
-    blocks = np.zeros((space.dim, size))
+    blocks = np.zeros((space._nodes.free, size))
     blocks[entries.row[own], entries.col[own] % size] = entries.data[own]
-    blocks[np.arange(space.dim), np.arange(space.dim) % size] *= 1 + 1e-13
-    ends = np.arange(space.dim // size + 1)
-    inverse = scipy.sparse.bsr_array((np.linalg.inv(blocks.reshape(-1, size, size)), ends[:-1], ends))
+    blocks = space._nodes.sum_up(blocks)
+    blocks[np.arange(space._size), np.arange(space._size) % size] *= 1 + 1e-13
+    ends = np.arange(space._size // size + 1)
+    inverse = scipy.sparse.bsr_array(
+        (np.linalg.inv(blocks.reshape(-1, size, size)), ends[:-1], ends), shape=(space._size,) * 2
+    )
     return SparsePart(inverse.tocsr()).apply
 
 
@@ -94,11 +99,14 @@ def elliptic(operator: BlockOperator, joint: bool) -> Preconditioner:
 def _schur(operator: BlockOperator, saddle: Saddle, joint: bool) -> tuple[float, Apply]:
     """Its sign, as the continuity equation may be written with either, and the inverse of its magnitude."""
     block, weight = operator.blocks[saddle.pressure][saddle.pressure], saddle.coupling / saddle.viscosity
-    schur = assemble(weight * TrialFunction(block.test) * TestFunction(block.test) * dx) - block.matrix()
-    sign = np.sign((diagonal := schur.diagonal())[0])
-    if not np.all(sign * diagonal > 0):
+    space = block.test
+    mass = assemble_operator(PreparedForm(weight * TrialFunction(space) * TestFunction(space) * dx), space, space, True)
+    schur = mass.blocks[0][0].matrix() - block.matrix()
+    diagonal = space._nodes.sum_up(schur.diagonal())
+    sign = np.sign(world.total(diagonal.sum()))
+    if world.anywhere(not np.all(sign * diagonal > 0)):
         raise NotPositiveError
-    return sign, _mass_inverse(sign * schur, block.test, joint)
+    return sign, _mass_inverse(sign * schur, space, joint)
 
 
 def saddle_point(operator: BlockOperator, saddle: Saddle, joint: bool) -> Preconditioner:
@@ -116,7 +124,7 @@ def saddle_point(operator: BlockOperator, saddle: Saddle, joint: bool) -> Precon
 
     solvers = {p: inverse_schur, u: cycle}
     # The two equations may be scaled apart, so the pressure is weighed by the force that it exerts.
-    force = operator.blocks[u][p] @ noise(space.dim)
+    force = operator.blocks[u][p] @ noise(space._size)
     stiffness = _typical(operator.blocks[u][u].diagonal())
     weights = {u: stiffness, p: 5 * _typical(force) ** 2 / stiffness}
     return Preconditioner(_triangular(operator, solvers), [weights[0], weights[1]])

@@ -6,6 +6,7 @@ import time
 from agfgen.assembly.assemble import assemble_operator
 from agfgen.assembly.integrals import PreparedForm
 from agfgen.forms.form import Form
+from agfgen.ranks import world
 from agfgen.solvers.linear import LinearSystem, Options
 
 
@@ -27,7 +28,8 @@ def system_for(form: Form, prepared: PreparedForm, options: Options) -> LinearSy
     if previous is not None and previous.options != options:
         previous = None
     system, started = previous, time.perf_counter()
-    if previous is None or fingerprint is None or fingerprint != known:
+    if previous is None or world.anywhere(fingerprint is None or fingerprint != known):
+        world.free_unused()
         operator = assemble_operator(prepared, prepared.test, prepared.trial)
         assembled = time.perf_counter() - started
         # A copy of the form, because a cycle of references would keep the solver's memory after the form is gone.

@@ -3,6 +3,7 @@
 import numpy as np
 
 from agfgen.assembly.operators import BlockOperator
+from agfgen.ranks import world
 from agfgen.solvers import vectors
 
 _PERIOD = 65_521  # a prime; repeating the values is quicker than drawing more
@@ -16,14 +17,17 @@ def noise(size: int, seed: int = 0) -> np.ndarray:
 def equation_scales(operator: BlockOperator, diagonal: np.ndarray) -> np.ndarray:
     """One over the root of the diagonal, or for a constraint, of about the diagonal of its Schur complement."""
     slices, squares = operator.test._slices, abs(diagonal)
-    order = sorted(range(len(slices)), key=lambda i: (np.mean(squares[slices[i]] == 0), -operator.test.parts[i].dim))
+    sizes = [part.dim for part in operator.test.parts]
+    order = sorted(
+        range(len(slices)), key=lambda i: (world.total(np.sum(squares[slices[i]] == 0)) / sizes[i], -sizes[i])
+    )
     for place, i in enumerate(order):
         own = squares[slices[i]]
         for seed, j in enumerate(order[:place] * 3):
             other = squares[slices[j]]
             own += (operator.blocks[i][j] @ (noise(len(other), seed) / np.sqrt(other))) ** 2 / 3
-        if not own.all():
-            own[own == 0] = np.median(own[own > 0]) if own.any() else 1.0
+        if world.anywhere(not own.all()):
+            own[own == 0] = world.typical(own[own > 0]) or 1.0
     return 1 / np.sqrt(squares)
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from agfgen.assembly.operators import Operator, unknowns_at
+from agfgen.ranks import world
 from agfgen.solvers.failures import NotPositiveError
 from agfgen.solvers.patches import Boundary, JointSolve, Patches
 from agfgen.solvers.scaling import noise
@@ -17,14 +18,14 @@ class Smoother:
     def __init__(self, operator: Operator, degree: int, spread: float, joint: bool) -> None:
         self.operator, self.degree = operator, degree
         diagonal = operator.diagonal()
-        if not np.all(diagonal > 0):
+        if world.anywhere(not np.all(diagonal > 0)):
             raise NotPositiveError
         boundary = Boundary(operator)
         self.scale, self._residual = 1 / diagonal, np.empty(len(diagonal))
         self._step = np.empty(len(diagonal) * (degree > 1))
-        self.scale[unknowns_at(boundary.unknowns, operator.copies)] = 0
+        self.scale[unknowns_at(boundary.relaxed, operator.copies)] = 0
         self.near_walls: list[JointSolve | Patches] = []
-        if len(boundary.unknowns):
+        if world.anywhere(len(boundary.relaxed)):
             self.near_walls = [JointSolve(boundary)] if joint else [Patches(boundary, False), Patches(boundary, True)]
         self.sweeps = 1 if operator.test.order < 3 else 2  # higher orders extrapolate further
         top = 1.1 * self._largest_eigenvalue()

@@ -7,6 +7,7 @@ import numpy as np
 from agfgen.codegen.source import plain_source
 from agfgen.jit.library import Struct, ffi
 from agfgen.jit.team import run
+from agfgen.ranks import world
 
 SOURCE = plain_source("linalg/vectors.c.j2")
 
@@ -32,7 +33,7 @@ def mix(
 def dot(x: np.ndarray, y: np.ndarray) -> float:
     sums = np.zeros(len(_ends(len(x))))
     run(SOURCE, "dot", Struct("agf_mix_job", x=x, y=y, out=sums), _ends(len(x)))
-    return float(sums.sum())
+    return float(world.total(sums.sum()))
 
 
 def norm(x: np.ndarray) -> float:

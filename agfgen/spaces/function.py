@@ -11,6 +11,7 @@ from agfgen.forms.data import as_shaped, entries
 from agfgen.forms.terminals import Constant, Field, Parameter, Tensor, serial_number, terminals_in
 from agfgen.geometry.nearest import nearest_cells
 from agfgen.geometry.rules import Rule
+from agfgen.ranks import world
 from agfgen.spaces.pointwise import Batch, Coefficients, domains_in, evaluate_field
 from agfgen.spaces.space import FunctionSpace, MixedSpace, Space
 from agfgen.threads import parallel_map, spans
@@ -22,7 +23,7 @@ class Storage:
     label = "f"
 
     def __init__(self, space: FunctionSpace) -> None:
-        self.space, self.serial, self.values = space, serial_number(), np.zeros(space.dim)
+        self.space, self.serial, self.values = space, serial_number(), np.zeros(space._size)
 
     def nodal_values(self) -> np.ndarray:
         """A row of components for each node, free or outer."""
@@ -36,9 +37,9 @@ def _point_batch(space: FunctionSpace, cells: np.ndarray, points: np.ndarray) ->
     return Batch(space.domain, rule, [cells[start]])
 
 
-def evaluate(function: "Function", cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+def evaluate(function: "Function", nodal: np.ndarray, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
     """A row of components for each point, from the polynomial of its cell, even if it lies outside that."""
-    space, nodal, order = function.space, function._storage.nodal_values(), np.argsort(cells, kind="stable")
+    space, order = function.space, np.argsort(cells, kind="stable")
     values = np.empty((len(cells), space.components))
 
     def work(span: tuple[int, int]) -> None:
@@ -53,9 +54,9 @@ def evaluate(function: "Function", cells: np.ndarray, points: np.ndarray) -> np.
 
 
 def node_places(space: FunctionSpace) -> tuple[np.ndarray, np.ndarray]:
-    """A root cell of each free node, and the node's place in it."""
+    """A root cell of each owned node, and the node's place in it."""
     element = space._element
-    cells, local = np.divmod(space._nodes.homes, element.size)
+    cells, local = np.divmod(space._nodes.homes[: space._nodes.owned], element.size)
     return cells, np.array([element.point(node) for node in element.nodes], float)[local]
 
 
@@ -69,7 +70,11 @@ def _carried_over(function: "Function", space: FunctionSpace) -> np.ndarray:
         grid.lower + grid.spacing * (space.domain._mesh.positions[cells] + p)
         for p in (places, 0.5 + 0.999 * (places - 0.5))
     )
-    return evaluate(function, *nearest_cells(function.space.domain._mesh, points, inward))
+    mesh, nodal = function.space.domain._mesh, function._storage.nodal_values()
+    return mesh.at_owners(
+        np.hstack([inward, points]),
+        lambda rows: evaluate(function, nodal, *nearest_cells(mesh, rows[:, grid.dim :], rows[:, : grid.dim])),
+    )
 
 
 def snapshot(expression: Any, keep: Sequence["Function"] = ()) -> Any:
@@ -127,7 +132,8 @@ class Function:
         array = np.asarray(values)
         if array.dtype.kind not in "biuf" or array.shape not in ((), self.values.shape):
             raise AgfgenError(
-                f"values must be {self.space.dim} real numbers, not {array.dtype} of shape {array.shape}."
+                f"values must be {self.space._size} real numbers{', those of this rank' * (world.SIZE > 1)}, "
+                f"not {array.dtype} of shape {array.shape}."
             )
         self._storage.values[:] = array
 
@@ -151,7 +157,9 @@ class Function:
         def work(span: tuple[int, int]) -> np.ndarray:
             return coefficients.fields(_point_batch(space, cells[slice(*span)], points[slice(*span)]))[rows].T * factors
 
-        self.values = np.concatenate(parallel_map(work, spans(len(cells), 50_000))).ravel()
+        with world.apart():
+            found = parallel_map(work, spans(len(cells), 50_000))
+        self.values = np.concatenate([np.zeros((0, space.components)), *found]).ravel()
         return self
 
     def at(self, points: Any, outside: float | None = None) -> np.ndarray:
@@ -164,16 +172,24 @@ class Function:
         domain = self.space.domain
         array = domain._checked_points(points)
         flat = array.reshape(-1, domain.dim)
-        cells, places = domain._mesh.locate(flat)
-        inside, missed = cells >= 0, np.flatnonzero(cells < 0)
-        if outside is None and len(missed):
-            listed = ", ".join(f"number {i} at {tuple(flat[i].tolist())}" for i in missed[:3])
-            raise AgfgenError(
-                f"{len(missed)} of {len(flat)} points are outside the domain: {listed}{', …' * (len(missed) > 3)}. "
-                "Pass outside=float('nan') to mark them, or pick points with domain.contains."
-            )
-        values = np.full((len(flat), self.space.components), outside, float)
-        values[inside] = evaluate(self, cells[inside], places[inside])
+        nodal = self._storage.nodal_values()
+
+        def flags_and_values(asked: np.ndarray) -> np.ndarray:
+            (cells, places), rows = domain._mesh.locate(asked), np.zeros((len(asked), 1 + self.space.components))
+            rows[:, 0] = inside = cells >= 0
+            rows[inside, 1:] = evaluate(self, nodal, cells[inside], places[inside])
+            return rows
+
+        rows = domain._mesh.at_owners(flat, flags_and_values)
+        values, missed = rows[:, 1:].copy(), np.flatnonzero(rows[:, 0] == 0)
+        with world.apart():
+            if outside is None and len(missed):
+                listed = ", ".join(f"number {i} at {tuple(flat[i].tolist())}" for i in missed[:3])
+                raise AgfgenError(
+                    f"{len(missed)} of {len(flat)} points are outside the domain: {listed}{', …' * (len(missed) > 3)}. "
+                    "Pass outside=float('nan') to mark them, or pick points with domain.contains."
+                )
+        values[missed] = outside
         return values.reshape(array.shape[:-1] + self.space.shape)[()]
 
 

@@ -1,6 +1,6 @@
 """Numbers the nodes of an element on a mesh, and ties the outer ones to their roots."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -12,15 +12,24 @@ from agfgen.elements.tables import extension_element
 from agfgen.errors import AgfgenError
 from agfgen.geometry.mesh import Mesh
 from agfgen.jit.library import load
+from agfgen.ranks import world
+from agfgen.ranks.halo import Halo
 
 
 @dataclass(frozen=True, eq=False)
 class Nodes:
-    """Free nodes are numbered first. Outer node `free + i` is row i of `constraints` times the free ones."""
+    """Free nodes are numbered first. Outer node `free + i` is row i of `constraints` times the free ones.
+
+    A rank's `owned` nodes are the first of the free ones, and the rest of those are its `halo`.
+    """
 
     of_cells: np.ndarray  # (active cells, nodes of the element)
     constraints: scipy.sparse.csr_array
     homes: np.ndarray  # for each free node, its flat place in `of_cells` in a cell where all nodes are free
+    owned: int
+    starts: np.ndarray  # of each rank's own, in a row of all
+    halo: Halo
+    buffers: dict[tuple[str, int], np.ndarray] = field(default_factory=dict)
 
     @property
     def free(self) -> int:
@@ -36,15 +45,28 @@ class Nodes:
 
     @property
     def home_cells(self) -> np.ndarray:
-        return self.homes // self.of_cells.shape[1]
+        """Of the owned nodes."""
+        return self.homes[: self.owned] // self.of_cells.shape[1]
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """From values at the owned nodes to values at all free ones."""
+        if not world.DISTRIBUTED:
+            return values
+        world.meet()
+        return self.halo.update(np.concatenate([values, np.zeros((self.free - self.owned, *values.shape[1:]))]))
+
+    def sum_up(self, values: np.ndarray) -> np.ndarray:
+        """The transpose of `spread`. It uses up the values."""
+        return self.halo.add_up(values)[: self.owned]
 
     def extend(self, values: np.ndarray) -> np.ndarray:
-        """From values at the free nodes to values at all nodes."""
+        """From values at the owned nodes to values at all nodes."""
+        values = self.spread(values)
         return np.concatenate([values, self.constraints @ values])
 
     def condense(self, values: np.ndarray) -> np.ndarray:
         """The transpose of `extend`."""
-        return values[: self.free] + self.dependents @ values[self.free :]
+        return self.sum_up(values[: self.free] + self.dependents @ values[self.free :])
 
 
 def _places(element: Element) -> tuple[np.ndarray, np.ndarray]:
@@ -54,8 +76,10 @@ def _places(element: Element) -> tuple[np.ndarray, np.ndarray]:
     return entity, np.tril(entity[:, None] == entity, -1).sum(axis=1)
 
 
-def _number(mesh: Mesh, element: Element, continuous: bool, is_root: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
-    """The nodes of each cell, the flat place in that array that owns each node, and the count of free nodes."""
+def _number(
+    mesh: Mesh, element: Element, continuous: bool, is_root: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, int, int]:
+    """The nodes of each cell, the flat place in that array that owns each, and the counts of owned and free ones."""
     if continuous:
         (numbers, owners), (entity, rank) = mesh.entities, _places(element)
     else:
@@ -63,33 +87,47 @@ def _number(mesh: Mesh, element: Element, continuous: bool, is_root: np.ndarray)
         numbers, entity, rank = owners[:, None], np.zeros(element.size, int), np.arange(element.size)
     owner_cells, owner_entities = np.divmod(owners, numbers.shape[1])
     sizes, free = np.bincount(entity, minlength=numbers.shape[1])[owner_entities], is_root[owner_cells]
-    free_count, count = int(sizes[free].sum()), int(sizes.sum())
+    owned = free & mesh.owned[owner_cells]
+    owned_count, free_count, count = int(sizes[owned].sum()), int(sizes[free].sum()), int(sizes.sum())
     if count * mesh.grid.dim >= 2**31:
         raise AgfgenError(
             f"The space would have {count:,} nodes, which is past the limit. Use fewer cells or a lower order."
         )
-    first = np.where(free, np.cumsum(sizes * free), free_count + np.cumsum(sizes * ~free)) - sizes
+    ordered, first = np.concatenate([np.flatnonzero(kind) for kind in (owned, free & ~owned, ~free)]), sizes.copy()
+    first[ordered] = np.cumsum(sizes[ordered]) - sizes[ordered]
     of_cells = first.astype(np.int32)[numbers.take(entity, axis=1)] + rank.astype(np.int32)
     local = np.zeros((numbers.shape[1], rank.max() + 1), int)
     local[entity, rank] = np.arange(element.size)
-    ordered = np.concatenate([np.flatnonzero(free), np.flatnonzero(~free)])
     holder = np.repeat(ordered, sizes[ordered])
     homes = owner_cells[holder] * element.size + local[owner_entities[holder], np.arange(count) - first[holder]]
-    return of_cells, homes, free_count
+    return of_cells, homes, owned_count, free_count
+
+
+def _halo(mesh: Mesh, of_cells: np.ndarray, ghosts: np.ndarray, starts: np.ndarray) -> Halo:
+    """Asks the owner of each ghost's home cell for its number. That rank may first have to ask another."""
+    owned = starts[world.RANK + 1] - starts[world.RANK]
+    numbers = np.full(owned + len(ghosts) + 1, -1)
+    numbers[:owned] = np.arange(starts[world.RANK], starts[world.RANK + 1])
+    for _ in range(2 * world.DISTRIBUTED):
+        numbers[owned:-1] = mesh.halo.update(numbers.take(of_cells, mode="clip")).ravel()[ghosts]
+    return Halo.behind(starts, owned, numbers[owned:-1])
 
 
 def number_nodes(mesh: Mesh, element: Element, continuous: bool, extension: str | None) -> Nodes:
     aggregates = mesh.aggregates
     is_root = aggregates.is_root if extension else np.ones(len(mesh.fractions), bool)
-    of_cells, homes, free = _number(mesh, element, continuous, is_root)
+    with world.apart():
+        of_cells, homes, owned, free = _number(mesh, element, continuous, is_root)
 
     cells, local = np.divmod(homes[free:], element.size)
     offsets = np.array(element.nodes, np.int64)[local] - element.order * aggregates.to_root[cells]
     source = extension_element(element, extension)
     weights = np.empty((len(cells), source.size))
     load(constraint_source(source)).constraints(len(cells), offsets, weights)
+    weights[aggregates.roots[cells] < 0] = 0  # too far out in the halo for any of our integrals to reach
     columns = of_cells[aggregates.roots[cells]][:, [element.nodes.index(node) for node in source.nodes]]
     starts = np.arange(len(cells) + 1) * source.size
     constraints = scipy.sparse.csr_array((weights.ravel(), columns.ravel(), starts), shape=(len(cells), free))
     constraints.eliminate_zeros()
-    return Nodes(of_cells, constraints, homes[:free])
+    starts = world.offsets(owned)
+    return Nodes(of_cells, constraints, homes[:free], owned, starts, _halo(mesh, of_cells, homes[owned:free], starts))

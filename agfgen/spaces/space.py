@@ -13,6 +13,7 @@ from agfgen.errors import AgfgenError, brief, choices, warn
 from agfgen.forms.arguments import checked_domain
 from agfgen.forms.terminals import serial_number
 from agfgen.geometry.domain import Domain
+from agfgen.ranks import world
 from agfgen.spaces.nodes import number_nodes
 
 # Each family's polynomials, and whether it is continuous.
@@ -35,6 +36,7 @@ class Space:
     parts: tuple["FunctionSpace", ...]
     domain: Domain
     dim: int
+    _size: int  # the unknowns that this rank owns
 
     def __mul__(self, other: "Space") -> "MixedSpace":
         if not isinstance(other, Space) or other.domain is not self.domain:
@@ -44,7 +46,7 @@ class Space:
     @cached_property
     def _slices(self) -> list[slice]:
         """Where each part's unknowns are."""
-        ends = np.cumsum([0, *(part.dim for part in self.parts)]).tolist()
+        ends = np.cumsum([0, *(part._size for part in self.parts)]).tolist()
         return list(map(slice, ends, ends[1:]))
 
 
@@ -68,8 +70,8 @@ class FunctionSpace(Space):
         self.components, self.serial = math.prod(self.shape), serial_number()
         self._element = Element(polynomials if self.order else "P", self.order, domain.dim)
         self._nodes = number_nodes(domain._mesh, self._element, self.continuous, extension)
-        self.dim = self._nodes.free * self.components
-        if (gain := abs(self._nodes.constraints.data).max(initial=0)) > _LARGEST_GAIN:
+        self.dim, self._size = int(self._nodes.starts[-1]) * self.components, self._nodes.owned * self.components
+        if (gain := world.largest(abs(self._nodes.constraints.data).max(initial=0))) > _LARGEST_GAIN:
             warn(
                 f"Extending order {self.order} to cut cells magnifies rounding {gain:.0e} times, so results may have "
                 "only a few digits, or fail. Use a lower order, extension='serendipity', or a root_fraction below 1."
@@ -86,6 +88,7 @@ class FunctionSpace(Space):
 class MixedSpace(Space):
     def __init__(self, parts: tuple[FunctionSpace, ...]) -> None:
         self.parts, self.domain, self.dim = parts, parts[0].domain, sum(part.dim for part in parts)
+        self._size = sum(part._size for part in parts)
 
     def __repr__(self) -> str:
         return " * ".join(map(repr, self.parts))

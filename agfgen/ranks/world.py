@@ -1,0 +1,147 @@
+"""Collective operations: every rank calls them, in the same order. In a plain run each is trivial."""
+
+import os
+import pickle
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+
+from agfgen.errors import AgfgenError
+from agfgen.ranks.launch import start
+
+Value = TypeVar("Value")
+
+MPI, PETSc = start()
+DISTRIBUTED: bool = MPI is not None
+COMM: Any = MPI.COMM_WORLD.Dup() if DISTRIBUTED else None
+RANK: int = COMM.rank if DISTRIBUTED else 0
+SIZE: int = COMM.size if DISTRIBUTED else 1
+RANKS_ON_HOST: int = COMM.Split_type(MPI.COMM_TYPE_SHARED).size if DISTRIBUTED else 1
+HOSTS: int = round(COMM.allreduce(1 / RANKS_ON_HOST)) if DISTRIBUTED else 1
+
+_PROCESS = os.getpid()
+_apart: list[None] = []  # not empty while the ranks work each by itself
+
+
+def meet(leaving: bool = False) -> None:
+    """Comes before any exchange, so that a rank that has left the program is noticed, and not waited for."""
+    if not DISTRIBUTED or (leaving and os.getpid() != _PROCESS):
+        return
+    if _apart or os.getpid() != _PROCESS:
+        raise AgfgenError(
+            "Under MPI, all ranks call Function.at, assemble and solve together, so neither a Coefficient's function "
+            "nor a forked process can. Put the Function itself in the form, or interpolate it onto the domain."
+        )
+    gone = np.array([RANK + 1 if leaving else 0])
+    COMM.Allreduce(MPI.IN_PLACE, gone, MPI.MAX)
+    if gone[0] and not leaving:
+        raise AgfgenError(
+            f"Rank {gone[0] - 1} has left the program while rank {RANK} goes on. "
+            "All ranks must make the same calls to agfgen, in the same order."
+        )
+
+
+def collect(value: Value) -> list[Value]:
+    """Each rank's value."""
+    meet()
+    return COMM.allgather(value) if DISTRIBUTED else [value]
+
+
+def collect_on_first(value: Value) -> list[Value]:
+    """Each rank's value on the first rank, and nothing on the others."""
+    meet()
+    return (COMM.gather(value) or []) if DISTRIBUTED else [value]
+
+
+def swap(parcels: Sequence[Value]) -> list[Value]:
+    """Sends parcel i to rank i, and returns what each rank sent here."""
+    meet()
+    return COMM.alltoall(parcels) if DISTRIBUTED else list(parcels)
+
+
+def _reduced(value: Any, operation: str) -> Any:
+    if not DISTRIBUTED:
+        return value
+    meet()
+    array = np.array(value, float)  # one type, as an empty rank's sums may have another
+    COMM.Allreduce(MPI.IN_PLACE, array, getattr(MPI, operation))
+    return array if array.ndim else float(array)
+
+
+def total(value: Any) -> Any:
+    """The sum of a number or an array over the ranks, in floating point."""
+    return _reduced(value, "SUM")
+
+
+def count(number: Any) -> int:
+    return int(total(number))
+
+
+def largest(value: Any) -> Any:
+    return _reduced(value, "MAX")
+
+
+def anywhere(flag: Any) -> bool:
+    return bool(largest(flag))
+
+
+def first(value: Value | None) -> Value | None:
+    """That of the first rank that has one."""
+    return next((found for found in collect(value) if found is not None), None)
+
+
+def distinct(values: np.ndarray) -> np.ndarray:
+    return np.unique(np.concatenate(collect(np.unique(values))))
+
+
+def typical(values: np.ndarray) -> Any:
+    """The median along the first axis, or under MPI the median of the ranks' medians. None if there are no values."""
+    medians = [found for found in collect(np.median(values, axis=0) if len(values) else None) if found is not None]
+    return np.median(medians, axis=0) if medians else None
+
+
+def offsets(size: int) -> np.ndarray:
+    """Where each rank's items begin if all are put in a row, and where the last end."""
+    return np.cumsum([0, *collect(size)])
+
+
+def _portable(failure: Exception) -> Exception:
+    try:
+        return pickle.loads(pickle.dumps(failure))
+    except Exception:
+        return AgfgenError(f"{type(failure).__name__} on rank {RANK}: {failure}")
+
+
+@contextmanager
+def apart() -> Iterator[None]:
+    """For work with no exchange in it. If that fails on any rank, all raise the error, and so stay in step."""
+    if not DISTRIBUTED or _apart:
+        yield
+        return
+    failure = None
+    _apart.append(None)
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    finally:
+        _apart.pop()
+    for rank, found in enumerate(collect(failure and _portable(failure))):
+        if found:
+            raise failure if failure and rank == RANK else found
+
+
+def on_first(work: Callable[[], Value]) -> Value:
+    """The first rank does the work, and all get its result or its error."""
+    with apart():
+        result: Any = None if RANK else work()
+    return collect(result)[0]
+
+
+def free_unused() -> None:
+    """PETSc's objects are freed by all ranks together, so Python's collector only lists them."""
+    if DISTRIBUTED:
+        meet()
+        PETSc.garbage_cleanup(COMM)
