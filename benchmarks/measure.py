@@ -15,10 +15,12 @@ def peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
-def measure(module: str, *arguments: Any, python: str = sys.executable, threads: int = 2) -> dict[str, Any]:
+def measure(
+    module: str, *arguments: Any, python: str = sys.executable, threads: int = 2, ranks: int = 0
+) -> dict[str, Any]:
     """The JSON object that `python -m module` prints last."""
     settings = {name: str(threads) for name in ("AGFGEN_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")}
-    command = [python, "-m", module, *map(str, arguments)]
+    command = [*["mpiexec", "-n", str(ranks)] * (ranks > 0), python, "-m", module, *map(str, arguments)]
     done = subprocess.run(command, cwd=ROOT, env=os.environ | settings, capture_output=True, text=True)
     if done.returncode:
         sys.exit(f"{' '.join(command)} failed. Peers need `pip install xfem mlhp mkl`.\n{done.stderr[-1500:]}")

@@ -11,6 +11,7 @@ from sympy.abc import x, y, z
 
 import agfgen as ag
 from agfgen import dot, ds, dx, grad
+from agfgen.ranks import world
 from benchmarks.measure import peak_megabytes
 from examples import manufactured
 
@@ -28,7 +29,7 @@ def stokes(dim: int, cells: int, order: int) -> dict[str, Any]:
     flow = problem.solve(info=info)
     result = {
         "seconds": time.perf_counter() - started,
-        "MB": peak_megabytes(),
+        "MB": world.largest(peak_megabytes()),
         "cut": cut,
         "solve": info["seconds"]["solve"],
     }

@@ -52,7 +52,10 @@ def closed_regions():
     pockets = ag.Box((0.03, 0.06), (0.97, 0.42)) | ag.Box((0.05, 0.57), (0.94, 0.93))
     flow = ag.Stokes(unit_domain(2, 44, pockets), force=(2 * x, 1), velocity={"*": 0}).solve(**ITERATIVE)
     mean = sp.Piecewise((0.24 + (0.97**3 - 0.03**3) / 2.82, y < 0.5), (0.75 + (0.94**3 - 0.05**3) / 2.67, True))
-    return {"level": ag.assemble((flow.pressure - x**2 - y + mean) * x * dx), "at": flow.pressure.at([(0.2, 0.2), (0.9, 0.8)])}
+    return {
+        "level": ag.assemble((flow.pressure - x**2 - y + mean) * x * dx),
+        "at": flow.pressure.at([(0.2, 0.2), (0.9, 0.8)]),
+    }
 
 
 def periodic():

@@ -7,12 +7,11 @@ from manufactured import unit_domain
 import agfgen as ag
 from agfgen.geometry.aggregation import FAR
 
-coordinates = st.floats(0.3, 0.7)
+coordinates = st.floats(0.4, 0.6)  # so that a whole cell fits between the ball and the box
 
 
 @settings(derandomize=True, deadline=None, max_examples=25)
-@given(st.sampled_from([2, 3]), st.tuples(coordinates, coordinates, coordinates), st.floats(0.2, 0.29), st.booleans())
-@pytest.mark.filterwarnings("ignore:The grid does not resolve")  # a ball may come close to the box
+@given(st.sampled_from([2, 3]), st.tuples(coordinates, coordinates, coordinates), st.floats(0.2, 0.25), st.booleans())
 def test_each_cut_cell_joins_a_near_whole_cell_through_wet_facets(dim, centre, radius, hole):
     ball = ag.Ball(centre[:dim], radius)
     mesh = unit_domain(dim, 14, ~ball if hole else ball)._mesh
@@ -27,7 +26,8 @@ def test_each_cut_cell_joins_a_near_whole_cell_through_wet_facets(dim, centre, r
 
 def test_a_cell_does_not_join_the_nearer_root_behind_a_wall():
     """The cell from 0.5 to 0.6 touches a whole cell on its left, but only across solid."""
-    mesh = unit_domain(2, 10, ~ag.Box((0.5, -1), (0.59, 2)) - ag.Box((0.69, -1), (0.7, 0.25)))._mesh
+    with pytest.warns(ag.AgfgenWarning, match="does not resolve the solid"):
+        mesh = unit_domain(2, 10, ~ag.Box((0.5, -1), (0.59, 2)) - ag.Box((0.69, -1), (0.7, 0.25)))._mesh
     column = mesh.positions[:, 0] == 5
     assert column.sum() == 10
     assert np.all(mesh.aggregates.to_root[column, 0] >= 0)

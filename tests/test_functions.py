@@ -90,8 +90,9 @@ def test_interpolation_from_another_domain(domain):
     f = Function(FunctionSpace(larger, "Q", 2, (2,))).interpolate((x * y, y**2))
     g = Function(FunctionSpace(domain, "S", 2, (2,))).interpolate(f)
     assert g.at(POINTS) == pytest.approx(np.column_stack([X * Y, Y**2]))
-    with pytest.raises(ag.AgfgenError, match="outside the domain"):
-        f.interpolate(g)
+    far = Function(FunctionSpace(ag.Domain(ag.Grid((20, 20), (21, 21), 2)), "Q", 1, (2,)))
+    with pytest.raises(ag.AgfgenError, match="can be extended no further"):
+        far.interpolate(g)
     with pytest.raises(ag.AgfgenError, match="another Domain"):
         g.interpolate(2 * f)
 
@@ -119,7 +120,7 @@ BAD = {
     "pole": (lambda f: f.interpolate(1 / x), "1/x is not a finite real number at (0, "),
     "point": (lambda f: f.at((0, 0, 0)), "2 finite coordinates"),
     "outside": (lambda f: f.at((0, 0), outside="skip"), "'skip'"),
-    "mixed": (lambda f: Function(f.space * f.space), "make one for each"),
+    "no space": (lambda f: Function(f.space.domain), "needs a FunctionSpace"),
     "norm": (lambda f: errornorm(x, f, "H2"), "no norm 'H2'"),
     "swapped": (lambda f: errornorm(f, x), "exact solution first"),
     "exact shape": (lambda f: errornorm((x, y), f), "must be a scalar"),
