@@ -72,7 +72,7 @@ def test_no_slip_on_a_curved_wall_keeps_the_order():
 def test_pressure_has_zero_mean_when_no_boundary_is_open(solver):
     domain, (u, p) = holed(2, 12), polynomial_flow(2, 2)
     mean = ag.assemble(p * ag.dx(domain=domain)) / (1 - pi * 0.26**2)
-    flow = stokes_with_solution(domain, u, p, wall="*").solve(solver=solver, tolerance=1e-11)
+    flow = stokes_with_solution(domain, u, p, wall="*").solve(solver=solver)
     assert max(errors(flow, u, p - mean).values()) < 1e-6
 
 

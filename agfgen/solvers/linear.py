@@ -174,7 +174,7 @@ class LinearSystem:
         stopping = Stopping(self.tolerance, self.acceptable, most, lambda r: self.size_of(r) / size / self.plain_limit)
         x, iterations = gmres(self.operator.apply, precondition, b, self.space._slices, method.weights, stopping)
         method.first_iterations = method.first_iterations or iterations
-        return x, iterations
+        return self.null.centre(x), iterations  # the rounding of the basis leaves a mean that no residual shows
 
     def solve(self, b: np.ndarray, scale_of_data: np.ndarray | None = None) -> tuple[np.ndarray, dict[str, Any]]:
         """The solution, and facts about the solve. If b is the residual of some x, give that as `scale_of_data`."""
