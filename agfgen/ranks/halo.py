@@ -11,9 +11,8 @@ from agfgen.ranks.world import COMM, DISTRIBUTED, MPI, PETSc, meet
 
 @cache
 def _row_type(dtype: np.dtype, width: int) -> Any:
-    from mpi4py.util.dtlib import from_numpy_dtype
-
-    return from_numpy_dtype(dtype).Create_contiguous(width).Commit()
+    entry = MPI.Datatype.fromcode(dtype.char)
+    return entry if width == 1 else entry.Create_contiguous(width).Commit()
 
 
 class Halo:
