@@ -158,7 +158,7 @@ def test_saved_functions_and_series_cross_between_counts_of_ranks(tmp_path):
     ("options", "shown"),
     [
         ("-ksp_type bcgs -ksp_view", "type: bcgs"),
-        ("-ksp_monitor -coarse_pc_type jacobi", "KSP Residual norm"),
+        ("-ksp_monitor -coarse_mg_levels_ksp_max_it 3", "KSP Residual norm"),
         ("-ksp_type cg -pc_type asm -sub_pc_type lu -ksp_view", "type: asm"),
     ],
 )

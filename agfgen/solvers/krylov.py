@@ -122,4 +122,5 @@ def gmres(
                 f"{size / max(total, 1e-300):.1e} of the solution, and the tolerance is {stopping.tolerance:.1e}."
             )
         shortfall = shortfall if shortfall <= 1 else max(shortfall, 2)
-    return mix(x, 1, x, weights=steps.inverse_weights), solver.iterations
+    # The last estimate of the error is best at the walls, and gains forces two digits.
+    return mix(x, 1, mix(x, 1, error, 1, x), weights=steps.inverse_weights), solver.iterations
