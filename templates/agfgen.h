@@ -91,6 +91,18 @@ int64_t agf_number_entities(const int32_t *cells, const int32_t *periodic, const
                             const int32_t *neighbours, const int32_t *roots, const int32_t *to_root,
                             int32_t *entities, int64_t *owners);
 
+/* The entities of the cells, and the nodes of an element on each. A discontinuous element has one slot. */
+typedef struct {
+    int64_t cells, entity_count;
+    int32_t slots, nodes;
+    const int32_t *entities;              /* [cells][slots] */
+    const int64_t *owners;                /* [entities] flat slots */
+    const int8_t *kinds;                  /* [cells] */
+    const int64_t *slot_starts, *by_slot; /* the element's nodes, sorted by slot */
+} agf_numbering;
+
+int64_t agf_number_nodes(const agf_numbering *numbering, int64_t *counts, int32_t *of_cells, int64_t *homes);
+
 /* ---- Linear algebra. A vector holds all components of a node together. ---- */
 
 typedef struct {
@@ -130,8 +142,17 @@ typedef struct {
 
 int64_t agf_apply_sparse(int64_t first, int64_t last, const void *job);
 int64_t agf_apply_cells(int64_t first, int64_t last, const void *job);
-void agf_gauss_seidel(const agf_sparse *matrix, const double *inverse_diagonal, int32_t backward, const double *b,
-                      double *x);
+
+/* A Gauss-Seidel sweep through ranges of rows that are not coupled to each other. */
+typedef struct {
+    const agf_sparse *matrix;
+    const int64_t *slabs;     /* [slabs][2] */
+    const double *scales, *b; /* the inverse diagonal, and the right-hand side */
+    double *x;
+    int32_t backward;
+} agf_sweep_job;
+
+int64_t agf_gauss_seidel(int64_t first, int64_t last, const void *job);
 
 /* Sets of unknowns that are relaxed together, each by a dense Cholesky factor. */
 typedef struct {

@@ -19,7 +19,7 @@ static inline double larger(double a, double b) { return a > b || a != a ? a : b
 /* Within two roundings of the library's exp, but inline, so that it vectorises and several can overlap. */
 static inline __attribute__((always_inline)) double exponential(double a)
 {
-    a = a < -746 ? -746 : a, a = a > 710 ? 710 : a;
+    a = fabs(a) > 746 ? copysign(746, a) : a; /* a clip to constants would be compiled as branches */
     const double rounded = a * M_LOG2E + 0x1.8p52, whole = rounded - 0x1.8p52; /* its low bits hold the power of 2 */
     const double r = a - whole * 0x1.62e42feep-1 - whole * 0x1.a39ef35793c76p-33, r2 = r * r, r4 = r2 * r2;
     const double low = 1.0 / 2 + r * (1.0 / 6) + r2 * (1.0 / 24 + r * (1.0 / 120));

@@ -16,9 +16,20 @@ static inline int vanishes(range a) { return a.lo == 0 && a.hi == 0; }
 static inline double times(double a, double b) { return a == 0 || b == 0 ? 0 : a * b; } /* 0 × ∞ is 0 here */
 
 static inline range range_add(range a, range b) { return (range){a.lo + b.lo, a.hi + b.hi}; }
-static inline range range_scale(double a, range b) { return between(times(a, b.lo), times(a, b.hi)); }
+static inline range range_scale(double a, range b) { return a > 0 ? (range){times(a, b.lo), times(a, b.hi)} : (range){times(a, b.hi), times(a, b.lo)}; }
 static inline range range_sub(range a, range b) { return (range){a.lo - b.hi, a.hi - b.lo}; }
-static range range_mul(range a, range b) { return hull(range_scale(a.lo, b), range_scale(a.hi, b)); }
+
+static range careful_product(range a, range b) { return hull(range_scale(a.lo, b), range_scale(a.hi, b)); }
+
+/* With no NaN among the four products, the processor's own minimum and maximum serve. */
+static range range_mul(range a, range b)
+{
+    const double p = a.lo * b.lo, q = a.lo * b.hi, r = a.hi * b.lo, s = a.hi * b.hi;
+    if (isnan((p + q) + (r + s))) return careful_product(a, b);
+    const double lo[2] = {p < q ? p : q, r < s ? r : s}, hi[2] = {p > q ? p : q, r > s ? r : s};
+    return (range){lo[0] < lo[1] ? lo[0] : lo[1], hi[0] > hi[1] ? hi[0] : hi[1]};
+}
+
 static inline range range_fabs(range a) { return (range){larger(0, larger(a.lo, -a.hi)), largest(a)}; }
 
 static range range_power(range a, int exponent)

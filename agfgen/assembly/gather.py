@@ -1,5 +1,6 @@
 """Sums local matrices into sparse rows."""
 
+import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -45,7 +46,7 @@ def gather_source(rows: int, columns: int) -> Source:
 def gather(
     pieces: Sequence[Piece], test: Nodes, trial: Nodes, nodes: np.ndarray | None = None
 ) -> scipy.sparse.csr_array:
-    """The matrix in the free unknowns, or only its rows at `nodes`. Columns are not sorted."""
+    """The matrix in the free unknowns, or only its rows at `nodes`."""
     height, width, row_nodes, column_nodes = pieces[0].matrices.shape[1:]
     kernel = load(gather_source(height, width))
     rows = test.of_cells[np.concatenate([piece.row_cells for piece in pieces])]
@@ -64,16 +65,21 @@ def gather(
         constraints=constraints,
     )
     wanted = np.arange(test.free, dtype=np.int32) if nodes is None else nodes.astype(np.int32)
-    starts = np.zeros(len(wanted) * height + 1, np.int64)
+    starts, scratch = np.zeros(len(wanted) * height + 1, np.int64), threading.local()
 
     def work(span: tuple[int, int]) -> list[tuple[np.ndarray, np.ndarray]]:
-        (first, last), capacity, chunks = span, _CAPACITY, []
+        (first, last), chunks = span, []
         while first < last:
-            indices, values, lengths = np.empty(capacity, np.int32), np.empty(capacity), starts[1 + first * height :]
-            done = kernel.gather_rows(packed, last - first, wanted[first:], capacity, lengths, indices, values)
-            used = lengths[: done * height].sum()
+            # Large arrays get fresh pages, which are slow, so a thread fills each pair before it takes the next.
+            indices, values = vars(scratch).get("room") or (np.empty(_CAPACITY, np.int32), np.empty(_CAPACITY))
+            lengths = starts[1 + first * height :]
+            done = kernel.gather_rows(packed, last - first, wanted[first:], len(values), lengths, indices, values)
+            used, first = lengths[: done * height].sum(), first + done
             chunks.append((indices[:used], values[:used]))
-            first, capacity = first + done, capacity if done else 2 * capacity
+            scratch.room = indices[used:], values[used:]
+            if first < last:
+                capacity = _CAPACITY if done else _CAPACITY + 2 * len(values)
+                scratch.room = np.empty(capacity, np.int32), np.empty(capacity)
         return chunks
 
     parts = parallel_map(work, spans(len(wanted), max(2000, len(wanted) // 12)))
@@ -86,4 +92,6 @@ def gather(
 
     parallel_map(place, range(len(chunks)))
     starts = np.cumsum(starts, dtype=np.int32 if len(values) < 2**31 else np.int64)
-    return scipy.sparse.csr_array((values, indices, starts), shape=(len(wanted) * height, trial.free * width))
+    matrix = scipy.sparse.csr_array((values, indices, starts), shape=(len(wanted) * height, trial.free * width))
+    matrix.has_canonical_format = True
+    return matrix

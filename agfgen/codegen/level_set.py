@@ -22,6 +22,13 @@ class Magnitude(sp.Function):
     is_extended_nonnegative = True
 
 
+def _innermost_exponentials(graph: Graph, root: int) -> list[int]:
+    """If there are enough to fill a vector register, as in a sum of bumps."""
+    calls = [index for index in graph.reachable([root]) if graph[index][::2] == ("call", "exp")]
+    innermost = [index for index in calls if set(graph.reachable(graph[index].args)).isdisjoint(calls)]
+    return innermost if len(innermost) > 2 else []
+
+
 class LoweredLevelSet(Lowering):
     """Every coordinate gets a shift and every number a slot of its own, so a shape that moves keeps its kernel."""
 
@@ -72,7 +79,13 @@ class LoweredLevelSet(Lowering):
         def context() -> dict[str, Any]:
             graph = Graph(self.graph.nodes)
             gradient = [differentiate(graph, self.root, axis) for axis in range(self.dim)]
-            return {"dim": self.dim, "program": schedule(graph, [self.root, *gradient])}
+            roots, together = [self.root, *gradient], _innermost_exponentials(self.graph, self.root)
+            return {
+                "dim": self.dim,
+                "program": schedule(graph, roots),
+                "exponents": schedule(graph, [graph[index].args[0] for index in together]),
+                "rest": schedule(graph, roots, together),
+            }
 
         inputs = (self.dim, tuple(self.graph.nodes), self.root)
         return Source(f"level_set_{self.dim}d", "forms/level_set.c.j2", inputs, context)

@@ -22,15 +22,18 @@ class Program(NamedTuple):
     results: list[Tree]
 
 
-def schedule(graph: Graph, roots: Sequence[int]) -> Program:
-    """Shared and long subexpressions become statements; the rest are written in place."""
+def schedule(graph: Graph, roots: Sequence[int], given: Sequence[int] = ()) -> Program:
+    """Shared and long subexpressions become statements; the rest are written in place.
+
+    The nodes that are `given` get the op "given", with their place in that list.
+    """
     order = graph.reachable(roots)
     uses = Counter([*roots, *(arg for index in order for arg in graph[index].args)])
     trees: dict[int, Tree] = {}
     sizes: dict[int, int] = {}
     statements: list[Tree] = []
     for index in order:
-        op, args, data = graph[index]
+        op, args, data = ("given", (), given.index(index)) if index in given else graph[index]
         trees[index] = Tree(op, tuple(trees[arg] for arg in args), data)
         sizes[index] = 1 + sum(sizes[arg] for arg in args)
         if args and (uses[index] > 1 or sizes[index] > _LONGEST_INLINED):

@@ -31,7 +31,7 @@ def face_name(axis: int, end: int) -> str:
     return AXES[axis] + ("min", "max")[end]
 
 
-def _entities_source(dim: int) -> Source:
+def entities_source(dim: int) -> Source:
     return plain_source("cut/entities.c.j2", dim=dim)
 
 
@@ -135,7 +135,7 @@ class Mesh:
         """The numbers of each cell's 3^dim vertices, edges and faces, and for each the flat slot that owns it."""
         dim, count = self.grid.dim, len(self.fractions)
         numbers, owners = np.empty((count, 3**dim), np.int32), np.empty(count * 3**dim, np.int64)
-        found = load(_entities_source(dim)).number_entities(
+        found = load(entities_source(dim)).number_entities(
             self.window.shape,
             self.grid._wraps.astype(np.int32),
             self.number,

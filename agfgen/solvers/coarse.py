@@ -6,12 +6,14 @@ import scipy.sparse
 
 from agfgen.assembly.operators import Operator, SparsePart, sparse_source
 from agfgen.assembly.sharing import Product, Rim, shared_product, summed_rows
-from agfgen.jit.library import load
+from agfgen.jit.library import Struct
+from agfgen.jit.team import run
 from agfgen.ranks import world
 from agfgen.solvers.petsc import PetscLevels
 from agfgen.spaces.nodes import Nodes
 
 _COARSEST = 50  # unknowns; few enough that BLAS leaves its threads asleep
+_FEWEST_ROWS, _MOST_SLABS = 500, 32
 
 
 def _compact(matrix: scipy.sparse.sparray) -> scipy.sparse.csr_array:
@@ -65,11 +67,36 @@ class NodalTransfer(Transfer):
         return self._restrict(b, np.empty(self._coarse_size), 1.0, None)
 
 
+class _Sweeps:
+    """Gauss-Seidel on every other slab of rows, and then on the rest. Slabs are wider than the matrix's band."""
+
+    def __init__(self, part: SparsePart) -> None:
+        matrix, self.source, diagonal = part.matrix, sparse_source(part.copies), part.diagonal()
+        self.scales = np.divide(1, diagonal, out=np.zeros(len(diagonal)), where=diagonal > 0)
+        filled = np.flatnonzero(np.diff(matrix.indptr))
+        lowest, highest = (
+            extreme.reduceat(matrix.indices, matrix.indptr[filled]) for extreme in (np.minimum, np.maximum)
+        )
+        band = np.maximum(filled - lowest, highest - filled).max(initial=_FEWEST_ROWS)
+        count = min(len(diagonal) // band, _MOST_SLABS) // 4 * 4 or 1
+        ends = len(diagonal) * np.arange(count + 1) // count
+        slabs = np.column_stack([ends[:-1], ends[1:]])
+        self.job = Struct(
+            "agf_sweep_job", matrix=part.struct, scales=self.scales, slabs=np.vstack([slabs[::2], slabs[1::2]])
+        )
+        self.rounds = [np.arange(count // 2 + 1), np.arange(count // 2, count + 1)] if count > 1 else [np.arange(2)]
+
+    def __call__(self, b: np.ndarray, x: np.ndarray, backward: bool) -> None:
+        self.job.set(b=b, x=x, backward=backward)
+        for tasks in self.rounds[:: -1 if backward else 1]:
+            run(self.source, "gauss_seidel", self.job, tasks)
+
+
 class AlgebraicLevels:
     """Smoothed aggregation. `modes` are the vectors of least energy, and `block` the unknowns of one node."""
 
     def __init__(self, matrix: scipy.sparse.csr_array, modes: np.ndarray, block: int, copies: int) -> None:
-        self.copies, self.kernel = copies, load(sparse_source(copies))
+        self.copies = copies
         self.matrices = [SparsePart(_compact(matrix), copies)]
         self.transfers: list[Transfer] = []
         while (fine := self.matrices[-1].matrix).shape[0] > _COARSEST:
@@ -77,11 +104,8 @@ class AlgebraicLevels:
             self.transfers.append(Transfer(prolongation, copies))
             self.matrices.append(SparsePart(_compact(self.transfers[-1].down.matrix @ (fine @ prolongation)), copies))
             block = modes.shape[1]
-        diagonals = [part.diagonal() for part in self.matrices]
-        self.scales = [
-            np.divide(1, diagonal, out=np.zeros(len(diagonal)), where=diagonal > 0) for diagonal in diagonals
-        ]
-        root = np.sqrt(self.scales[-1])
+        self.sweeps = list(map(_Sweeps, self.matrices))
+        root = np.sqrt(self.sweeps[-1].scales)
         scaled = root[:, None] * self.matrices[-1].matrix.toarray() * root
         self.inverse = root[:, None] * scipy.linalg.pinv(scaled, rtol=1e-11) * root
 
@@ -91,10 +115,10 @@ class AlgebraicLevels:
             return np.einsum("ij,jc->ic", self.inverse, b.reshape(-1, self.copies)).ravel()
         x, matrix, transfer = np.zeros(len(b)), self.matrices[level], self.transfers[level]
         for _ in range(2 if level == 1 and len(self.transfers) > 2 else 1):
-            self.kernel.gauss_seidel(matrix.struct, self.scales[level], False, b, x)
+            self.sweeps[level](b, x, backward=False)
             residual = matrix.apply(x, np.empty(len(b)), -1.0, b)
             transfer.up.apply(self.cycle(transfer.down @ residual, level + 1), x, 1.0, x)
-            self.kernel.gauss_seidel(matrix.struct, self.scales[level], True, b, x)
+            self.sweeps[level](b, x, backward=True)
         return x
 
 

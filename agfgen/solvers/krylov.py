@@ -23,6 +23,7 @@ _PART_SLACK = 1e3  # each part must meet the tolerance on its own scale too, wit
 _ROUNDING = 1e-14
 
 Apply = Callable[[np.ndarray, np.ndarray], object]  # fills the second vector; a preconditioner may spoil the first
+Fused = Callable[[np.ndarray, np.ndarray, np.ndarray], object]  # both in turn, with scratch in between
 
 
 @dataclass(frozen=True)
@@ -33,13 +34,13 @@ class Stopping:
     plain_excess: Callable[[np.ndarray], float]  # how far a residual is above what the final check accepts
 
 
-class _Steps:
+class Steps:
     """Works on the unknowns times their weights."""
 
-    def __init__(self, multiply: Apply, precondition: Apply, weights: np.ndarray) -> None:
-        self.multiply, self.precondition = multiply, precondition
+    def __init__(self, multiply: Apply, precondition: Apply, fused: Fused | None, weights: np.ndarray) -> None:
+        self.multiply, self.precondition, self.fused = multiply, precondition, fused
         self.weights, self.inverse_weights = weights, 1 / weights
-        self.plain, self.image = np.empty(len(weights)), np.empty(len(weights))
+        self.plain, self.image, self.spare = (np.empty(len(weights)) for _ in range(3))
 
     def apply_operator(self, x: np.ndarray, out: np.ndarray) -> np.ndarray:
         self.multiply(mix(self.plain, 1, x, weights=self.inverse_weights), out)
@@ -50,9 +51,17 @@ class _Steps:
         self.precondition(residual, self.plain)
         mix(out, 1, self.plain, -1, less, self.weights)
 
+    def advance(self, x: np.ndarray) -> None:
+        """Applies the preconditioned operator less the identity, in place."""
+        if self.fused is None:
+            self.error_of(self.apply_operator(x, self.image), x, less=x)
+            return
+        self.fused(mix(self.spare, 1, x, weights=self.inverse_weights), self.image, self.plain)
+        mix(x, 1, self.plain, -1, x, self.weights)
+
 
 class _Cycles:
-    def __init__(self, steps: _Steps) -> None:
+    def __init__(self, steps: Steps) -> None:
         self.steps, self.basis, self.iterations = steps, Basis(len(steps.weights)), 0
 
     def cycle(self, residual: np.ndarray, error: np.ndarray, gain: float, length: int, x: np.ndarray) -> bool:
@@ -64,7 +73,7 @@ class _Cycles:
         for step in range(length):
             basis.append(error, 1 / size)
             # The operator is near the identity. Taking that off first avoids most of the cancellation.
-            self.steps.error_of(self.steps.apply_operator(error, self.steps.image), error, less=error)
+            self.steps.advance(error)
             column = triangle[:, step]
             column[step] = 1
             for _ in range(2):
@@ -89,11 +98,9 @@ class _Cycles:
         return abs(right[steps]) <= target
 
 
-def gmres(
-    multiply: Apply, precondition: Apply, b: np.ndarray, parts: list[slice], weights: np.ndarray, stopping: Stopping
-) -> tuple[np.ndarray, int]:
+def gmres(steps: Steps, b: np.ndarray, parts: list[slice], stopping: Stopping) -> tuple[np.ndarray, int]:
     """The solution and the count of iterations. Norms weigh each unknown by its weight."""
-    steps, x, error, residual = _Steps(multiply, precondition, weights), np.zeros(len(b)), np.empty(len(b)), b.copy()
+    x, error, residual = np.zeros(len(b)), np.empty(len(b)), b.copy()
     solver = PetscCycles(steps) if world.DISTRIBUTED else _Cycles(steps)
     longest = int(np.clip(0.5 * physical_memory() / world.total(b.nbytes), 10, _LONGEST_CYCLE))
     steps.error_of(mix(steps.image, 1, b), error)

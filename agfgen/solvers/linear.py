@@ -15,7 +15,7 @@ from agfgen.solvers import vectors
 from agfgen.solvers.direct import DirectSolver, direct_methods
 from agfgen.solvers.external import has_pardiso
 from agfgen.solvers.failures import NotPositiveError, SolverError
-from agfgen.solvers.krylov import Apply, Stopping, gmres
+from agfgen.solvers.krylov import Apply, Fused, Steps, Stopping, gmres
 from agfgen.solvers.nullspace import NullSpace
 from agfgen.solvers.patches import patches_source
 from agfgen.solvers.petsc import OptionsMethod, petsc_option
@@ -62,6 +62,7 @@ class _Method:
     direct: DirectSolver | None = None
     patience: int = _MAX_ITERATIONS
     first_iterations: int = 0
+    fused: Fused | None = None
 
 
 class LinearSystem:
@@ -154,7 +155,8 @@ class LinearSystem:
         preconditioner = saddle_point(operator, saddle, joint) if saddle else elliptic(operator, joint)
         weights = np.repeat(preconditioner.weights, [part._size for part in self.space.parts])
         weights[self.slivers] = 1e-4 * np.minimum(weights, 1 / self.scale)[self.slivers]  # their values mean little
-        return _Method(preconditioner.apply, weights, None, _PATIENCE if self._untried else _MAX_ITERATIONS)
+        patience, fused = _PATIENCE if self._untried else _MAX_ITERATIONS, preconditioner.after_product
+        return _Method(preconditioner.apply, weights, patience=patience, fused=None if self.null.fields else fused)
 
     def size_of(self, residual: np.ndarray) -> float:
         balanced = self.null.balance(residual.copy()) if self.null.fields else residual
@@ -172,7 +174,8 @@ class LinearSystem:
         most = self.options.max_iterations or petsc_option("ksp_max_it", int) or _MAX_ITERATIONS
         most = most if method.patience == _MAX_ITERATIONS else min(most, method.patience)
         stopping = Stopping(self.tolerance, self.acceptable, most, lambda r: self.size_of(r) / size / self.plain_limit)
-        x, iterations = gmres(self.operator.apply, precondition, b, self.space._slices, method.weights, stopping)
+        steps = Steps(self.operator.apply, precondition, method.fused, method.weights)
+        x, iterations = gmres(steps, b, self.space._slices, stopping)
         method.first_iterations = method.first_iterations or iterations
         return self.null.centre(x), iterations  # the rounding of the basis leaves a mean that no residual shows
 

@@ -32,11 +32,10 @@ def prolongation(fine: FunctionSpace, coarse: FunctionSpace, projected: bool = F
         _local_projection if projected and not fine.continuous and fine.order < fine.domain.dim else _local_prolongation
     )
     cells, local = np.divmod(fine._nodes.homes, fine._element.size)
-    weights, columns = weigh(fine, coarse)[local], coarse._nodes.of_cells[cells]
-    starts = np.arange(len(cells) + 1, dtype=np.int32) * coarse._element.size
-    matrix = scipy.sparse.csr_array((weights.ravel(), columns.ravel(), starts), shape=(len(cells), coarse._nodes.free))
-    matrix.eliminate_zeros()
-    return matrix
+    rows = scipy.sparse.csr_array(weigh(fine, coarse))[local]
+    places = np.repeat((cells * coarse._element.size).astype(np.int32), np.diff(rows.indptr)) + rows.indices
+    entries = rows.data, coarse._nodes.of_cells.take(places), rows.indptr
+    return scipy.sparse.csr_array(entries, shape=(len(cells), coarse._nodes.free))
 
 
 def _galerkin(
@@ -46,7 +45,8 @@ def _galerkin(
         local = _local_prolongation(part.test, coarse)
         return UniformPart(coarse, coarse, part.cells, np.ascontiguousarray(local.T @ part.local @ local), part.copies)
     up = repeat_components(up, coarse.components // part.copies)
-    return SparsePart(up.T.tocsr() @ (part.matrix @ up), part.copies)
+    filled = np.flatnonzero(np.diff(part.matrix.indptr))
+    return SparsePart(up[filled].T.tocsr() @ (part.matrix @ up)[filled], part.copies)
 
 
 def _low_energy_modes(space: FunctionSpace, block: int) -> np.ndarray:

@@ -50,15 +50,16 @@ def _floating_regions(operator: BlockOperator, part: int, component: int, diagon
         block = operator.blocks[i][part]
         image = block @ constant
         if i == part:
-            bulk = np.repeat(~mesh.aggregates.holds_cut[space._nodes.home_cells], space.components)
-            bulk[np.repeat(np.diff(space._nodes.dependents.indptr)[: space._nodes.owned] > 0, space.components)] = False
-            limit = np.where(bulk & space.continuous, _BULK_TOLERANCE, _OWN_TOLERANCE) * abs(diagonal)
+            nodes = space._nodes
+            bulk = ~mesh.aggregates.holds_cut[nodes.home_cells] & (np.diff(nodes.dependents.indptr)[: nodes.owned] == 0)
+            limit = np.repeat(np.where(bulk & space.continuous, _BULK_TOLERANCE, _OWN_TOLERANCE), space.components)
+            limit *= abs(diagonal)
         else:
             typical = abs(block @ (constant * noise(space._size)))
             sample, most = typical[:: 1 + len(typical) // 10_007], world.largest(typical.max(initial=0))
             limit = _COUPLED_TOLERANCE * np.maximum(typical, world.typical(sample[sample > 1e-10 * most]) or most)
         floating &= ~mesh.regions_with(
-            np.repeat(block.test._nodes.home_cells, block.test.components)[abs(image) > limit]
+            block.test._nodes.home_cells[np.flatnonzero(abs(image) > limit) // block.test.components]
         )
         if not floating.any():
             break

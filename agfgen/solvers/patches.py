@@ -109,7 +109,8 @@ class Patches:
         count = max(1, len(boundary.unknowns) // boundary.components)
         patch, nodes = np.divmod(np.unique(patch_of[:, None] * count + boundary.members[mine]), count)
         sizes = np.bincount(patch) * boundary.components
-        starts, factor_starts = (np.append(0, np.cumsum(n)) for n in (sizes, sizes * (sizes + 1) // 2))
+        strips = (sizes + 3) // 4
+        starts, factor_starts = (np.append(0, np.cumsum(n)) for n in (sizes, 8 * strips * (strips + 1)))
         self.struct = Struct(
             "agf_patches",
             starts=starts,

@@ -16,7 +16,7 @@ from agfgen.forms.terminals import Field, terminals_in
 from agfgen.ranks import world
 from agfgen.solvers.darcy import darcy_solver
 from agfgen.solvers.failures import NotPositiveError
-from agfgen.solvers.krylov import Apply
+from agfgen.solvers.krylov import Apply, Fused
 from agfgen.solvers.multigrid import Multigrid
 from agfgen.solvers.scaling import noise
 from agfgen.solvers.smoother import Smoother
@@ -29,6 +29,7 @@ _DAMPING = 0.7  # the multigrid falls a little short of the velocity, and the pr
 @dataclass(frozen=True)
 class Preconditioner:
     apply: Apply
+    after_product: Fused
     weights: list[float]  # for each part, what makes the plain norm of its unknowns comparable to the others'
 
 
@@ -72,6 +73,13 @@ def _typical(diagonal: np.ndarray) -> float:
     return float(np.sqrt(world.typical(abs(diagonal[:: 1 + len(diagonal) // 10_007]))))
 
 
+def _inverted(blocks: np.ndarray) -> np.ndarray:
+    """Of positive blocks. Those of whole cells mostly repeat the one before, and are not inverted again."""
+    is_new = np.ones(len(blocks), bool)
+    is_new[1:] = np.any(blocks[1:] != blocks[:-1], axis=(1, 2))
+    return np.linalg.inv(blocks[is_new] * (1 + 1e-13 * np.eye(blocks.shape[1])))[np.cumsum(is_new) - 1]
+
+
 def _mass_inverse(matrix: scipy.sparse.csr_array, space: Any, joint: bool) -> Apply:
     """Of a positive matrix that is close to a mass matrix."""
     if space.continuous:
@@ -80,20 +88,17 @@ def _mass_inverse(matrix: scipy.sparse.csr_array, space: Any, joint: bool) -> Ap
     own = entries.row // size == entries.col // size
     blocks = np.zeros((space._nodes.free, size))
     blocks[entries.row[own], entries.col[own] % size] = entries.data[own]
-    blocks = space._nodes.sum_up(blocks)
-    blocks[np.arange(space._size), np.arange(space._size) % size] *= 1 + 1e-13
-    ends = np.arange(space._size // size + 1)
-    inverse = scipy.sparse.bsr_array(
-        (np.linalg.inv(blocks.reshape(-1, size, size)), ends[:-1], ends), shape=(space._size,) * 2
-    )
-    return SparsePart(inverse.tocsr()).apply
+    inverses = _inverted(space._nodes.sum_up(blocks).reshape(-1, size, size))
+    columns = np.repeat(np.arange(space._size, dtype=np.int32).reshape(-1, size), size, axis=0)
+    entries = inverses.ravel(), columns.ravel(), np.arange(space._size + 1, dtype=np.int32) * size
+    return SparsePart(scipy.sparse.csr_array(entries, shape=(space._size,) * 2)).apply
 
 
 def elliptic(operator: BlockOperator, joint: bool) -> Preconditioner:
     """A multigrid cycle for each part, with the blocks above the diagonal."""
     cycles = [Multigrid(row[i], joint) for i, row in enumerate(operator.blocks)]
     weights = [_typical(row[i].diagonal()) for i, row in enumerate(operator.blocks)]
-    return Preconditioner(_triangular(operator, dict(reversed(list(enumerate(cycles))))), weights)
+    return Preconditioner(*_triangular(operator, dict(reversed(list(enumerate(cycles))))), weights)
 
 
 def _schur(operator: BlockOperator, saddle: Saddle, joint: bool) -> tuple[float, Apply]:
@@ -127,10 +132,10 @@ def saddle_point(operator: BlockOperator, saddle: Saddle, joint: bool) -> Precon
     force = operator.blocks[u][p] @ noise(space._size)
     stiffness = _typical(operator.blocks[u][u].diagonal())
     weights = {u: stiffness, p: 5 * _typical(force) ** 2 / stiffness}
-    return Preconditioner(_triangular(operator, solvers), [weights[0], weights[1]])
+    return Preconditioner(*_triangular(operator, solvers), [weights[0], weights[1]])
 
 
-def _triangular(operator: BlockOperator, solvers: dict[int, Any]) -> Apply:
+def _triangular(operator: BlockOperator, solvers: dict[int, Any]) -> tuple[Apply, Fused]:
     """Solves for the parts in the order given, each with what the earlier ones leave."""
     slices = operator.test._slices
 
@@ -142,4 +147,14 @@ def _triangular(operator: BlockOperator, solvers: dict[int, Any]) -> Apply:
                 operator.blocks[i][j].apply(x[slices[j]], rest, -1.0, rest)
             solver(rest, x[slices[i]])
 
-    return apply
+    def after_product(v: np.ndarray, scratch: np.ndarray, x: np.ndarray) -> None:
+        """For b = A v. It uses up v, and each block serves the product and the elimination in one go."""
+        for place, (i, solver) in enumerate(solvers.items(), 1):
+            rest, base = scratch[slices[i]], None
+            for block, columns in zip(operator.blocks[i], slices, strict=True):
+                base = block.apply(v[columns], rest, 1.0, base)
+            solver(rest, x[slices[i]])
+            if place < len(solvers):
+                mix(v[slices[i]], -1, x[slices[i]], 1, v[slices[i]])
+
+    return apply, after_product

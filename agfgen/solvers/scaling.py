@@ -35,8 +35,9 @@ def is_symmetric(operator: BlockOperator) -> bool:
     """Whether the blocks on the diagonal are, nearly enough for the multigrid. Convection shows on smooth vectors."""
     for i, row in enumerate(operator.blocks):
         space = row[i].test
-        angles, cells = 2 * np.pi * space.domain._mesh.positions / space.domain.grid.cells, space._nodes.home_cells
-        x, y = (np.repeat(wave(angles).sum(axis=1)[cells], space.components) for wave in (np.sin, np.cos))
+        along = zip(space.domain.grid.cells, space.domain._mesh.positions.T, strict=True)
+        waves = sum(np.exp(2j * np.pi * np.arange(count) / count)[positions] for count, positions in along)
+        x, y = (np.repeat(wave[space._nodes.home_cells], space.components) for wave in (waves.imag, waves.real))
         (xx, yx), (xy, yy) = ((vectors.dot(x, image), vectors.dot(y, image)) for image in (row[i] @ x, row[i] @ y))
         if abs(xy - yx) > 1e-6 * abs(xx + yy):
             return False

@@ -10,8 +10,9 @@ from agfgen.codegen.kernels import constraint_source
 from agfgen.elements.element import Element
 from agfgen.elements.tables import extension_element
 from agfgen.errors import AgfgenError
-from agfgen.geometry.mesh import Mesh
-from agfgen.jit.library import load
+from agfgen.geometry.aggregation import FAR
+from agfgen.geometry.mesh import Mesh, entities_source
+from agfgen.jit.library import Struct, load
 from agfgen.ranks import world
 from agfgen.ranks.halo import Halo
 
@@ -43,7 +44,7 @@ class Nodes:
     def dependents(self) -> scipy.sparse.csr_array:
         return self.constraints.T.tocsr()
 
-    @property
+    @cached_property
     def home_cells(self) -> np.ndarray:
         """Of the owned nodes."""
         return self.homes[: self.owned] // self.of_cells.shape[1]
@@ -69,11 +70,10 @@ class Nodes:
         return self.sum_up(values[: self.free] + self.dependents @ values[self.free :])
 
 
-def _places(element: Element) -> tuple[np.ndarray, np.ndarray]:
-    """Each node's vertex, edge, face or interior among the cell's 3^dim, and its rank there."""
+def _slots(element: Element) -> np.ndarray:
+    """Each node's vertex, edge, face or interior among the cell's 3^dim."""
     nodes = np.array(element.nodes)
-    entity = np.ravel_multi_index(tuple((1 + (nodes == element.order) - (nodes == 0)).T), (3,) * element.dim)
-    return entity, np.tril(entity[:, None] == entity, -1).sum(axis=1)
+    return np.ravel_multi_index(tuple((1 + (nodes == element.order) - (nodes == 0)).T), (3,) * element.dim)
 
 
 def _number(
@@ -81,34 +81,41 @@ def _number(
 ) -> tuple[np.ndarray, np.ndarray, int, int]:
     """The nodes of each cell, the flat place in that array that owns each, and the counts of owned and free ones."""
     if continuous:
-        (numbers, owners), (entity, rank) = mesh.entities, _places(element)
+        (entities, owners), slots = mesh.entities, _slots(element)
     else:
-        owners = np.arange(len(is_root))
-        numbers, entity, rank = owners[:, None], np.zeros(element.size, int), np.arange(element.size)
-    owner_cells, owner_entities = np.divmod(owners, numbers.shape[1])
-    sizes, free = np.bincount(entity, minlength=numbers.shape[1])[owner_entities], is_root[owner_cells]
-    owned = free & mesh.owned[owner_cells]
-    owned_count, free_count, count = int(sizes[owned].sum()), int(sizes[free].sum()), int(sizes.sum())
-    if count * mesh.grid.dim >= 2**31:
+        owners, slots = np.arange(len(is_root)), np.zeros(element.size, int)
+        entities = owners[:, None].astype(np.int32)
+    numbering = Struct(
+        "agf_numbering",
+        cells=len(entities),
+        entity_count=len(owners),
+        slots=entities.shape[1],
+        nodes=element.size,
+        entities=entities,
+        owners=owners,
+        kinds=np.where(is_root, ~mesh.owned, 2).astype(np.int8),
+        slot_starts=np.searchsorted(np.sort(slots), np.arange(entities.shape[1] + 1)),
+        by_slot=np.argsort(slots, kind="stable"),
+    )
+    kernel, counts = load(entities_source(mesh.grid.dim)), np.zeros(3, np.int64)
+    kernel.number_nodes(numbering, counts, None, None)
+    if (count := int(counts.sum())) * mesh.grid.dim >= 2**31:
         raise AgfgenError(
             f"The space would have {count:,} nodes, which is past the limit. Use fewer cells or a lower order."
         )
-    ordered, first = np.concatenate([np.flatnonzero(kind) for kind in (owned, free & ~owned, ~free)]), sizes.copy()
-    first[ordered] = np.cumsum(sizes[ordered]) - sizes[ordered]
-    of_cells = first.astype(np.int32)[numbers.take(entity, axis=1)] + rank.astype(np.int32)
-    local = np.zeros((numbers.shape[1], rank.max() + 1), int)
-    local[entity, rank] = np.arange(element.size)
-    holder = np.repeat(ordered, sizes[ordered])
-    homes = owner_cells[holder] * element.size + local[owner_entities[holder], np.arange(count) - first[holder]]
-    return of_cells, homes, owned_count, free_count
+    of_cells, homes = np.empty((len(entities), element.size), np.int32), np.empty(count, np.int64)
+    kernel.number_nodes(numbering, counts, of_cells, homes)
+    return of_cells, homes, int(counts[0]), int(counts[:2].sum())
 
 
 def _halo(mesh: Mesh, of_cells: np.ndarray, ghosts: np.ndarray, starts: np.ndarray) -> Halo:
     """Asks the owner of each ghost's home cell for its number. That rank may first have to ask another."""
     owned = starts[world.RANK + 1] - starts[world.RANK]
+    if world.SIZE == 1:
+        return Halo.behind(starts, owned, ghosts)
     numbers = np.full(owned + len(ghosts) + 1, -1)
     numbers[:owned] = np.arange(starts[world.RANK], starts[world.RANK + 1])
-    for _ in range(2 * world.DISTRIBUTED):
+    for _ in range(2):
         numbers[owned:-1] = mesh.halo.update(numbers.take(of_cells, mode="clip")).ravel()[ghosts]
     return Halo.behind(starts, owned, numbers[owned:-1])
 
@@ -120,13 +127,19 @@ def number_nodes(mesh: Mesh, element: Element, continuous: bool, extension: str 
         of_cells, homes, owned, free = _number(mesh, element, continuous, is_root)
 
     cells, local = np.divmod(homes[free:], element.size)
-    offsets = np.array(element.nodes, np.int64)[local] - element.order * aggregates.to_root[cells]
+    # The weights depend only on the node and the step to the root, so each pair that occurs is worked out once.
+    kinds = (element.size, *[2 * FAR + 1] * element.dim)
+    keys = np.ravel_multi_index((local, *(aggregates.to_root[cells].T + FAR)), kinds)
+    occurs = np.bincount(keys, minlength=1) > 0
+    node, *steps = np.unravel_index(np.flatnonzero(occurs), kinds)
+    offsets = np.array(element.nodes, np.int64)[node] - element.order * (np.column_stack(steps) - FAR)
     source = extension_element(element, extension)
-    weights = np.empty((len(cells), source.size))
-    load(constraint_source(source)).constraints(len(cells), offsets, weights)
+    table = np.empty((len(offsets), source.size))
+    load(constraint_source(source)).constraints(len(offsets), offsets, table)
+    weights = table[(np.cumsum(occurs) - 1)[keys]]
     weights[aggregates.roots[cells] < 0] = 0  # too far out in the halo for any of our integrals to reach
-    columns = of_cells[aggregates.roots[cells]][:, [element.nodes.index(node) for node in source.nodes]]
-    starts = np.arange(len(cells) + 1) * source.size
+    columns = of_cells.take([element.nodes.index(node) for node in source.nodes], axis=1)[aggregates.roots[cells]]
+    starts = np.arange(len(cells) + 1, dtype=np.int32 if weights.size < 2**31 else np.int64) * source.size
     constraints = scipy.sparse.csr_array((weights.ravel(), columns.ravel(), starts), shape=(len(cells), free))
     constraints.eliminate_zeros()
     starts = world.offsets(owned)
