@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+from collections.abc import Callable
 from typing import Any
 
 from benchmarks.measure import measure, print_table
@@ -16,16 +17,21 @@ CASES = {
 }
 
 
-def best(repeats: int, module: str, *arguments: Any, **options: Any) -> dict[str, Any]:
-    return min((measure(module, *arguments, **options) for _ in range(repeats)), key=lambda result: result["seconds"])
+def best(repeats: int, **runs: Callable[[], dict[str, Any]]) -> dict[str, dict[str, Any]]:
+    """The runs take turns, so that a slow spell of the machine falls on all alike."""
+    rounds = [{name: run() for name, run in runs.items()} for _ in range(repeats)]
+    return {name: min((results[name] for results in rounds), key=lambda result: result["seconds"]) for name in runs}
 
 
 def main(case: str, peer_python: str, repeats: int) -> None:
     arguments, name, (module, *theirs), columns = CASES[case]
     measure("benchmarks.ours", *arguments)  # fills the kernel cache
-    ours = best(repeats, "benchmarks.ours", *arguments)
-    peer = best(repeats, f"benchmarks.peers.{module}", *theirs, python=peer_python)
-    single = best(repeats, "benchmarks.ours", *arguments, threads=1)
+    ours, peer, single = best(
+        repeats,
+        ours=lambda: measure("benchmarks.ours", *arguments),
+        peer=lambda: measure(f"benchmarks.peers.{module}", *theirs, python=peer_python),
+        single=lambda: measure("benchmarks.ours", *arguments, threads=1),
+    ).values()
     print_table({"agfgen": ours, name: peer, "agfgen, one thread": single}, COSTS | columns)
     print(f"\n{peer['seconds'] / ours['seconds']:.1f} times faster, in {ours['MB'] / peer['MB']:.2f} of the memory.")
     print(f"Two threads are {single['seconds'] / ours['seconds']:.2f} times faster than one.")
@@ -35,5 +41,5 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("case", choices=CASES)
     parser.add_argument("--peer-python", default=sys.executable, help="an interpreter that has xfem, mlhp and mkl")
-    parser.add_argument("--repeats", type=int, default=2)
+    parser.add_argument("--repeats", type=int, default=4)
     main(**vars(parser.parse_args()))

@@ -2,6 +2,7 @@
 
 import argparse
 import os
+from functools import partial
 
 from benchmarks.compare import COSTS, FLOW, best
 from benchmarks.measure import measure, print_table
@@ -11,14 +12,13 @@ def main(cells: int, ranks: list[int], repeats: int) -> None:
     problem = "benchmarks.ours", "stokes", 3
     for count in (0, 2):
         measure(*problem, 16, 2, ranks=count)  # fills the kernel cache
-    runs = {"plain, one thread": best(repeats, *problem, cells, 2, threads=1)}
-    for count in ranks:
-        crowded = count > (os.cpu_count() or 1)
-        run = best(1 if crowded else repeats, *problem, cells, 2, threads=1, ranks=count)
-        runs[f"{count} ranks"] = {key: value for key, value in run.items() if key != "seconds" or not crowded}
+    run, cores = partial(measure, *problem, cells, 2, threads=1), os.cpu_count() or 1
+    runs = best(repeats, plain=run, **{f"on {count}": partial(run, ranks=count) for count in ranks if count <= cores})
+    for count in (count for count in ranks if count > cores):  # their times would mean nothing
+        runs[f"on {count}"] = {key: value for key, value in run(ranks=count).items() if key != "seconds"}
     print_table(runs, COSTS | FLOW)
-    if {1, 2} <= set(ranks):
-        print(f"\nTwo ranks are {runs['1 ranks']['seconds'] / runs['2 ranks']['seconds']:.2f} times faster than one.")
+    if {1, 2} <= set(ranks) and cores > 1:
+        print(f"\nTwo ranks are {runs['on 1']['seconds'] / runs['on 2']['seconds']:.2f} times faster than one.")
 
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ from agfgen.solvers.multigrid import Multigrid, prolongation
 from agfgen.spaces.function import Function
 from agfgen.spaces.space import FunctionSpace
 
-_NARROW = 0.12  # π² μ w / L², below which the box is long enough for the term to pay
+_NARROW = 0.14  # π² μ w / L², below which the box is long enough for the term to pay
 
 
 def _root_means(space: FunctionSpace, values: np.ndarray) -> np.ndarray:
@@ -39,7 +39,10 @@ def _is_narrow(cycle: Multigrid, viscosity: float) -> bool:
     nodes = space._nodes.of_cells[(mesh.fractions == 1) & mesh.owned]
     shares = np.bincount(nodes.ravel(), minlength=space._nodes.free) * np.prod(grid.spacing) / nodes.shape[1]
     force = np.repeat(space._nodes.sum_up(shares), space.components)
-    work = vectors.dot(force, cycle @ force)
+    guess = cycle @ force
+    if not (energy := vectors.dot(guess, cycle.smoother.operator @ guess)):
+        return True
+    work = vectors.dot(force, guess) ** 2 / energy  # of the best multiple, so that a weaker cycle judges alike
     return np.pi**2 * viscosity * work <= _NARROW * world.total(force.sum()) * (grid.upper - grid.lower).max() ** 2
 
 

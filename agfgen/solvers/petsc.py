@@ -17,7 +17,7 @@ _RESTART = 60
 _COARSE_OPTIONS = {
     "pc_type": "gamg",
     "pc_gamg_threshold": 0,
-    "pc_gamg_agg_nsmooths": 1,
+    "pc_gamg_agg_nsmooths": 2,
     "mg_levels_ksp_type": "chebyshev",
     "mg_levels_ksp_max_it": 2,
     "mg_levels_pc_type": "sor",
@@ -58,7 +58,10 @@ class PetscLevels:
 
     def __init__(self, rows: scipy.sparse.csr_array, modes: np.ndarray, block: int, copies: int) -> None:
         matrix, options = _matrix(rows, block), PETSc.Options("coarse_")
-        matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=[_vector(m.copy()) for m in modes.T], comm=COMM))
+        relaxed = [_vector(mode.copy()) for mode in modes.T]
+        for mode in relaxed:  # so that they feel the walls
+            matrix.SOR(_vector(np.zeros(len(modes))), mode, sortype=PETSc.Mat.SORType.LOCAL_SYMMETRIC_SWEEP, its=2)
+        matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=relaxed, comm=COMM))
         for name, value in _COARSE_OPTIONS.items():
             if not options.hasName(name):
                 options[name] = value

@@ -36,7 +36,7 @@ def is_symmetric(operator: BlockOperator) -> bool:
     for i, row in enumerate(operator.blocks):
         space = row[i].test
         along = zip(space.domain.grid.cells, space.domain._mesh.positions.T, strict=True)
-        waves = sum(np.exp(2j * np.pi * np.arange(count) / count)[positions] for count, positions in along)
+        waves = np.sum([np.exp(2j * np.pi * np.arange(count) / count)[at] for count, at in along], axis=0)
         x, y = (np.repeat(wave[space._nodes.home_cells], space.components) for wave in (waves.imag, waves.real))
         (xx, yx), (xy, yy) = ((vectors.dot(x, image), vectors.dot(y, image)) for image in (row[i] @ x, row[i] @ y))
         if abs(xy - yx) > 1e-6 * abs(xx + yy):
