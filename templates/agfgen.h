@@ -130,6 +130,9 @@ int64_t agf_gather_rows(const agf_pieces *pieces, int64_t count, const int32_t *
 typedef int64_t (*agf_task)(int64_t first, int64_t last, const void *job);
 int64_t agf_run(int32_t threads, agf_task kernel, const void *job, int64_t count, const int64_t *ends);
 
+/* Under MPI, the entries of a vector from `first` on are other ranks', and lie in `values`. */
+typedef struct { int64_t first; double *values; } agf_ghosts;
+
 /* out = base + scale × matrix × x. With `rows`, the matrix is a local one, and out is added to on each cell. */
 typedef struct {
     const agf_sparse *matrix;
@@ -138,6 +141,7 @@ typedef struct {
     double scale;
     const double *x, *base;
     double *out;
+    agf_ghosts x_ghosts, out_ghosts;
 } agf_product_job;
 
 int64_t agf_apply_sparse(int64_t first, int64_t last, const void *job);
@@ -163,6 +167,7 @@ typedef struct {
     float *factors;
     const double *b;
     double *x, *corrections;
+    agf_ghosts b_ghosts, x_ghosts;
 } agf_patches;
 
 int64_t agf_factor_patches(int64_t first, int64_t last, const void *job);

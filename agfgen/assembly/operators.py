@@ -7,14 +7,15 @@ A block that is the same for each component of a vector is stored once.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial, reduce
+from functools import cached_property, reduce
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
 from agfgen.assembly.gather import Piece, gather, sparse_struct
-from agfgen.assembly.sharing import Product, Rim, shared_product, summed_rows
+from agfgen.assembly.sharing import SPLIT, Ghosts, summed_rows
 from agfgen.codegen.source import Source, plain_source
 from agfgen.elements.element import Element
 from agfgen.jit.library import Struct
@@ -32,7 +33,7 @@ def repeat_components(matrix: scipy.sparse.csr_array, copies: int) -> scipy.spar
 
 
 def sparse_source(copies: int) -> Source:
-    return plain_source("linalg/sparse.c.j2", copies=copies)
+    return plain_source("linalg/sparse.c.j2", copies=copies, split=SPLIT)
 
 
 class SparsePart:
@@ -49,9 +50,12 @@ class SparsePart:
     def _ends(self) -> np.ndarray:
         return balanced_ends(self.matrix.indptr + 2 * np.arange(self.matrix.shape[0] + 1), _ENTRIES_PER_TASK)
 
-    def apply(self, x: np.ndarray, out: np.ndarray, scale: float = 1.0, base: np.ndarray | None = None) -> np.ndarray:
+    def apply(
+        self, x: np.ndarray, out: np.ndarray, scale: float = 1.0, base: np.ndarray | None = None, **ghosts: Any
+    ) -> np.ndarray:
         """out = base + scale · A x"""
-        job = Struct("agf_product_job", matrix=self.struct, scale=scale, x=x, base=base, out=out)
+        ghosts = {"x_ghosts": (len(x),), "out_ghosts": (len(out),)} | ghosts
+        job = Struct("agf_product_job", matrix=self.struct, scale=scale, x=x, base=base, out=out, **ghosts)
         run(sparse_source(self.copies), "apply_sparse", job, self._ends)
         return out
 
@@ -102,7 +106,7 @@ class UniformPart:
     def source(self) -> Source:
         sizes = dict(zip(("rows", "columns", "row_nodes", "column_nodes"), self.local.shape, strict=True))
         lines = {"row_line": _folded_line(self.test._element), "column_line": _folded_line(self.trial._element)}
-        return plain_source("linalg/cells.c.j2", **sizes, **lines, copies=self.copies)
+        return plain_source("linalg/cells.c.j2", **sizes, **lines, copies=self.copies, split=SPLIT)
 
     @cached_property
     def _row_nodes(self) -> np.ndarray:
@@ -127,9 +131,9 @@ class UniformPart:
         ends = np.cumsum([0, *map(len, rounds)])
         return job, [np.arange(first, last + 1) for first, last in pairwise(ends)]
 
-    def add_product(self, x: np.ndarray, out: np.ndarray, scale: float) -> None:
+    def add_product(self, x: np.ndarray, out: np.ndarray, scale: float, **ghosts: Any) -> None:
         members, rounds = self._layout
-        job = Struct("agf_product_job", **members, scale=scale, x=x, out=out)
+        job = Struct("agf_product_job", **members, scale=scale, x=x, out=out, **ghosts)
         for ends in rounds:
             run(self.source, "apply_cells", job, ends)
 
@@ -145,20 +149,6 @@ class UniformPart:
         return self.trial._nodes.of_cells[self.cells] if side else self._row_nodes
 
 
-def _product(
-    parts: Sequence[SparsePart | UniformPart], x: np.ndarray, out: np.ndarray, scale: float, base: np.ndarray | None
-) -> np.ndarray:
-    for part in parts:
-        if isinstance(part, SparsePart):
-            base = part.apply(x, out, scale, base)
-    if base is not out:
-        out[:] = 0 if base is None else base
-    for part in parts:
-        if isinstance(part, UniformPart):
-            part.add_product(x, out, scale)
-    return out
-
-
 class Operator:
     """The block of a form between two plain spaces: a sum of parts, and under MPI over the ranks too.
 
@@ -169,15 +159,13 @@ class Operator:
         self.test, self.trial, self.parts = test, trial, parts
         fewest = -world.largest(-min((part.copies for part in parts), default=math.inf))
         self.copies = int(fewest) if fewest < math.inf else 1
-        self._shared: Product | None = None
-        if world.SIZE > 1:
-            self._shared = shared_product(partial(_product, parts), self._rim(0, test), self._rim(1, trial))
+        self._ghosts = (self._touched(0, test), self._touched(1, trial)) if SPLIT else None
 
-    def _rim(self, side: int, space: FunctionSpace) -> Rim:
+    def _touched(self, side: int, space: FunctionSpace) -> Ghosts:
         used = np.zeros(space._nodes.free, bool)
         for part in self.parts:
             used[part.touched(side, space.components)] = True
-        return Rim(space._nodes, space.components, used)
+        return Ghosts.at(space._nodes, space.components, used)
 
     @property
     def sources(self) -> list[Source]:
@@ -185,7 +173,18 @@ class Operator:
 
     def apply(self, x: np.ndarray, out: np.ndarray, scale: float = 1.0, base: np.ndarray | None = None) -> np.ndarray:
         """out = base + scale · A x"""
-        return self._shared(x, out, scale, base) if self._shared else _product(self.parts, x, out, scale, base)
+        ghosts = {"out_ghosts": self._ghosts[0].clear(), "x_ghosts": self._ghosts[1].fetch(x)} if self._ghosts else {}
+        for part in self.parts:
+            if isinstance(part, SparsePart):
+                base = part.apply(x, out, scale, base, **ghosts)
+        if base is not out:
+            out[:] = 0 if base is None else base
+        for part in self.parts:
+            if isinstance(part, UniformPart):
+                part.add_product(x, out, scale, **ghosts)
+        if self._ghosts:
+            self._ghosts[0].add_to(out)
+        return out
 
     def __matmul__(self, x: np.ndarray) -> np.ndarray:
         return self.apply(x, np.empty(self.test._size))

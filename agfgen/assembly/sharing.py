@@ -1,15 +1,19 @@
 """Under MPI a rank integrates its own cells, which touch some nodes of other ranks. Vectors hold only its own."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from agfgen.jit.library import ffi
 from agfgen.ranks import world
+from agfgen.ranks.halo import Halo
 from agfgen.ranks.rows import own_rows, with_columns
 from agfgen.spaces.nodes import Nodes
 
-Product = Callable[[np.ndarray, np.ndarray, float, np.ndarray | None], np.ndarray]  # out = base + scale · A x
+SPLIT = world.SIZE > 1  # whether kernels must reach other ranks' entries
+
 Layout = Sequence[tuple[Nodes, int]]  # the nodes of each part of a vector, and the unknowns at each
 
 
@@ -34,32 +38,25 @@ def summed_rows(matrix: scipy.sparse.csr_array, rows: Layout, columns: Layout) -
     return matrix
 
 
-class Rim:
-    """The other ranks' nodes that an operator touches on one side. `used` marks them among the free nodes."""
+class Ghosts:
+    """Room for the entries of a vector that are other ranks', with `width` for each item of the halo."""
 
-    def __init__(self, nodes: Nodes, width: int, used: np.ndarray) -> None:
-        self.nodes, self.width, self.halo = nodes, width, nodes.halo.only(used)
+    def __init__(self, halo: Halo, width: int) -> None:
+        self.halo, self.values = halo, np.zeros((halo.ghosts.max(initial=-1) + 1, width))
+        self.struct = halo.size * width, ffi.from_buffer("double *", self.values)
 
-    def buffer(self, purpose: str) -> np.ndarray:
-        """Room for all free nodes, which all operators on them share."""
-        if (key := (purpose, self.width)) not in self.nodes.buffers:
-            self.nodes.buffers[key] = np.zeros((self.nodes.free, self.width))
-        return self.nodes.buffers[key]
+    @classmethod
+    def at(cls, nodes: Nodes, width: int, used: np.ndarray) -> "Ghosts":
+        """Of the free nodes that are marked as used."""
+        return cls(nodes.halo.only(used[nodes.owned :]), width)
 
+    def fetch(self, x: np.ndarray) -> Any:
+        self.halo.update(x.reshape(-1, self.values.shape[1]), self.values)
+        return self.struct
 
-def shared_product(product: Product, rows: Rim | None, columns: Rim | None) -> Product:
-    """From a product on all free nodes. A side with no rim has only the rank's own."""
+    def clear(self) -> Any:
+        self.values[:] = 0
+        return self.struct
 
-    def apply(x: np.ndarray, out: np.ndarray, scale: float, base: np.ndarray | None) -> np.ndarray:
-        if columns:
-            known = columns.buffer("in")
-            known.ravel()[: len(x)] = x
-            x = columns.halo.update(known).ravel()
-        if not rows:
-            return product(x, out, scale, base)
-        image = rows.buffer("out")
-        product(x, image.ravel(), scale, None)
-        own = rows.halo.add_up(image).ravel()[: len(out)]
-        return np.add(own, 0 if base is None else base, out=out)
-
-    return apply
+    def add_to(self, x: np.ndarray) -> None:
+        self.halo.add_up(x.reshape(-1, self.values.shape[1]), self.values)

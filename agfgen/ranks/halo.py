@@ -1,12 +1,13 @@
 """Items that a rank holds a copy of, although another owns them."""
 
+import math
 from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 
 from agfgen.ranks.rows import owners
-from agfgen.ranks.world import COMM, DISTRIBUTED, MPI, PETSc, meet
+from agfgen.ranks.world import COMM, DISTRIBUTED, MPI, RANK, PETSc, meet
 
 
 @cache
@@ -16,19 +17,20 @@ def _row_type(dtype: np.dtype, width: int) -> Any:
 
 
 class Halo:
-    """Of `size` items, number `ghosts[i]` is a copy of number `sources[i]` on rank `ranks[i]`.
+    """A rank's item `ghosts[i]` is a copy of item `sources[i]` on rank `ranks[i]`, which is among its first `size`.
 
-    The methods are collective, and work in place on an array with a row for each item.
+    The methods are collective, and work in place on an array with a row for each item. If a second array of `copies`
+    is given, `ghosts` are rows of that.
     """
 
     def __init__(self, size: int, ghosts: np.ndarray, ranks: np.ndarray, sources: np.ndarray) -> None:
         self.size, self.ghosts, self.ranks, self.sources = size, ghosts, ranks, sources
 
     @classmethod
-    def behind(cls, starts: np.ndarray, owned: int, numbers: np.ndarray) -> "Halo":
-        """Ghosts that follow a rank's own items. They have these `numbers` in a row of all ranks' items."""
+    def of_numbers(cls, starts: np.ndarray, numbers: np.ndarray) -> "Halo":
+        """Ghosts in an array of their own, by their `numbers` in a row of all ranks' items."""
         ranks = owners(starts, numbers)
-        return cls(owned + len(numbers), owned + np.arange(len(numbers)), ranks, numbers - starts[ranks])
+        return cls(starts[RANK + 1] - starts[RANK], np.arange(len(numbers)), ranks, numbers - starts[ranks])
 
     @cached_property
     def _forest(self) -> Any:
@@ -37,22 +39,24 @@ class Halo:
         forest.setGraph(self.size, self.ghosts.astype(PETSc.IntType), remote.astype(PETSc.IntType).ravel())
         return forest
 
-    def _exchange(self, kind: str, array: np.ndarray, operation: str) -> np.ndarray:
+    def _exchange(self, kind: str, operation: str, source: np.ndarray, target: np.ndarray) -> None:
         if DISTRIBUTED:
-            assert len(array) == self.size and array.flags.c_contiguous
-            plain = array.view(np.int8) if array.dtype == bool else array
-            unit = _row_type(plain.dtype, int(np.prod(array.shape[1:])))
+            source, target = (array.view(np.int8) if array.dtype == bool else array for array in (source, target))
+            unit = _row_type(source.dtype, math.prod(source.shape[1:]))
             for stage in ("Begin", "End"):
-                getattr(self._forest, kind + stage)(unit, plain, plain, getattr(MPI, operation))
+                getattr(self._forest, kind + stage)(unit, source, target, getattr(MPI, operation))
+
+    def update(self, array: np.ndarray, copies: np.ndarray | None = None) -> np.ndarray:
+        """Ghosts take their owners' values."""
+        assert len(array) == self.size
+        self._exchange("bcast", "REPLACE", array, array if copies is None else copies)
         return array
 
-    def update(self, array: np.ndarray) -> np.ndarray:
-        """Ghosts take their owners' values."""
-        return self._exchange("bcast", array, "REPLACE")
-
-    def add_up(self, array: np.ndarray) -> np.ndarray:
+    def add_up(self, array: np.ndarray, copies: np.ndarray) -> np.ndarray:
         """Owners gain their ghosts' values."""
-        return self._exchange("reduce", array, "SUM")
+        assert len(array) == self.size
+        self._exchange("reduce", "SUM", copies, array)
+        return array
 
     def only(self, used: np.ndarray) -> "Halo":
         """Less the ghosts that are not marked as used."""

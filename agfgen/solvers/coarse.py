@@ -5,7 +5,7 @@ import scipy.linalg
 import scipy.sparse
 
 from agfgen.assembly.operators import Operator, SparsePart, sparse_source
-from agfgen.assembly.sharing import Product, Rim, shared_product, summed_rows
+from agfgen.assembly.sharing import Ghosts, summed_rows
 from agfgen.jit.library import Struct
 from agfgen.jit.team import run
 from agfgen.ranks import world
@@ -57,14 +57,15 @@ class NodalTransfer(Transfer):
 
     def __init__(self, prolongation: scipy.sparse.csr_array, fine: Nodes, coarse: Nodes, copies: int) -> None:
         super().__init__(prolongation[: fine.owned] if fine.owned < fine.free else prolongation, copies)
-        self._coarse_size, rim = coarse.owned * copies, None
-        if world.SIZE > 1:
-            rim = Rim(coarse, copies, np.diff(self.down.matrix.indptr) > 0)
-        self.prolong: Product = shared_product(self.up.apply, None, rim)
-        self._restrict = shared_product(self.down.apply, rim, None)
+        self._ghosts = Ghosts.at(coarse, copies, np.diff(self.down.matrix.indptr) > 0)
+
+    def prolong(self, x: np.ndarray, out: np.ndarray, base: np.ndarray | None = None) -> np.ndarray:
+        return self.up.apply(x, out, 1.0, base, x_ghosts=self._ghosts.fetch(x))
 
     def restrict(self, b: np.ndarray) -> np.ndarray:
-        return self._restrict(b, np.empty(self._coarse_size), 1.0, None)
+        out = self.down.apply(b, np.empty(self._ghosts.struct[0]), out_ghosts=self._ghosts.clear())
+        self._ghosts.add_to(out)
+        return out
 
 
 class _Sweeps:

@@ -85,4 +85,4 @@ def darcy_solver(
         assemble_operator(PreparedForm(form), space, space).blocks[0][0], np.ones((space._size, 1))
     )
     transfer = NodalTransfer(prolongation(pressures, space, projected=True), pressures._nodes, space._nodes, 1)
-    return lambda b: transfer.prolong(levels.cycle(transfer.restrict(b)), np.empty(len(b)), 1.0, None)
+    return lambda b: transfer.prolong(levels.cycle(transfer.restrict(b)), np.empty(len(b)))

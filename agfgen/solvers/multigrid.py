@@ -85,7 +85,7 @@ class Multigrid:
 
     def __call__(self, b: np.ndarray, x: np.ndarray) -> np.ndarray:
         self.smoother.before(b, x)
-        self.transfer.prolong(self.levels.cycle(self.transfer.restrict(self.smoother.residual(b, x))), x, 1.0, x)
+        self.transfer.prolong(self.levels.cycle(self.transfer.restrict(self.smoother.residual(b, x))), x, x)
         self.smoother.after(b, x)
         return x
 

@@ -8,21 +8,21 @@ import scipy.sparse.linalg
 
 from agfgen.assembly.gather import sparse_struct
 from agfgen.assembly.operators import Operator, SparsePart, unknowns_at
-from agfgen.assembly.sharing import global_numbers
+from agfgen.assembly.sharing import SPLIT, Ghosts, global_numbers
 from agfgen.codegen.source import Source, plain_source
 from agfgen.geometry.mesh import Mesh
 from agfgen.jit.library import Struct
 from agfgen.jit.team import balanced_ends, run
 from agfgen.ranks import world
 from agfgen.ranks.halo import Halo
-from agfgen.ranks.rows import ask, own_rows, owners, with_columns
+from agfgen.ranks.rows import ask, own_rows, owners, send, with_columns
 from agfgen.solvers.failures import NotPositiveError
 
 _PATCH_CELLS = {2: 16, 3: 4}  # along each side
 
 
 def patches_source(copies: int) -> Source:
-    return plain_source("linalg/patches.c.j2", copies=copies)
+    return plain_source("linalg/patches.c.j2", copies=copies, split=SPLIT)
 
 
 def _boxes(mesh: Mesh, positions: np.ndarray, staggered: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -52,23 +52,35 @@ class Boundary:
         self.members = members.reshape(len(cells), space._element.size)  # of each cell, among `nodes`
         self.unknowns, self.matrix = unknowns_at(nodes, self.components), operator.rows(known)
         self.halo: Halo | None = None
-        self.buffers = np.zeros((2, 0, self.copies))  # for b and x, with the halo
         if world.SIZE > 1:
             self._complete(unknowns_at(known, self.components), *global_numbers([(space._nodes, self.components)]))
 
     def _complete(self, rows: np.ndarray, numbers: np.ndarray, starts: np.ndarray) -> None:
-        (first, last), wanted = starts[world.RANK : world.RANK + 2], numbers[self.unknowns]
-        own = own_rows(with_columns(self.matrix, numbers, starts[-1]), numbers[rows], starts)
-        matrix = ask(owners(starts, wanted), wanted, lambda asked: own[asked - first])
-        used = np.concatenate([wanted, matrix.indices])
-        foreign = (used < first) | (used >= last)
-        ghosts, places = np.unique(used[foreign], return_inverse=True)
-        used[foreign] = last + places
-        used = (used - first).astype(np.int32)
-        self.halo, self.unknowns = Halo.behind(starts, last - first, ghosts), used[: len(wanted)]
-        shape = len(wanted), self.halo.size
-        self.matrix = scipy.sparse.csr_array((matrix.data, used[len(wanted) :], matrix.indptr), shape=shape)
-        self.buffers = np.zeros((2, self.halo.size, self.copies))
+        """Most rows are whole already. Only those that another rank adds to, or needs, are sent round."""
+        (first, last), share = starts[world.RANK : world.RANK + 2], self.matrix
+        size = last - first
+        foreign_rows = rows[(rows >= size) & ((np.diff(share.indptr) > 0) | np.isin(rows, self.unknowns))]
+        (known_elsewhere,) = send(owners(starts, numbers[foreign_rows]), numbers[foreign_rows])
+        is_shared = np.arange(len(numbers)) >= size
+        is_shared[known_elsewhere - first] = True
+        partial = with_columns(share[np.flatnonzero(is_shared[rows])], numbers, starts[-1])
+        own, asking = own_rows(partial, numbers[rows[is_shared[rows]]], starts), is_shared[self.unknowns]
+        wanted = numbers[self.unknowns[asking]]
+        whole = ask(owners(starts, wanted), wanted, lambda asked: own[asked - first])
+        # Columns keep their numbers on this rank, and those that it did not know come after.
+        order, further = np.argsort(numbers), np.setdiff1d(whole.indices, numbers)
+        places = order[np.searchsorted(numbers, whole.indices, sorter=order).clip(max=len(numbers) - 1)]
+        places = np.where(
+            numbers[places] == whole.indices, places, len(numbers) + np.searchsorted(further, whole.indices)
+        )
+        numbers = np.append(numbers, further)
+        whole = scipy.sparse.csr_array((whole.data, places.astype(np.int32), whole.indptr), (len(wanted), len(numbers)))
+        share.resize(len(rows), len(numbers))
+        sources = np.where(asking, len(rows) + np.cumsum(asking) - 1, np.searchsorted(rows, self.unknowns))
+        self.matrix = scipy.sparse.vstack([share, whole], format="csr")[sources]
+        used = np.zeros(len(numbers), bool)
+        used[self.matrix.indices] = used[self.unknowns] = True
+        self.halo = Halo.of_numbers(starts, numbers[size:]).only(used[size:])
 
 
 class JointSolve:
@@ -98,8 +110,8 @@ class Patches:
 
     def __init__(self, boundary: Boundary, staggered: bool) -> None:
         self.source = patches_source(boundary.copies)
-        mesh, self.halo = boundary.mesh, boundary.halo
-        self.buffers = boundary.buffers
+        mesh = boundary.mesh
+        self.ghosts = boundary.halo and [Ghosts(boundary.halo, boundary.copies) for _ in ("b", "x")]
         boxes, mine = _boxes(mesh, boundary.positions, staggered)
         boxes, last = boxes[mine], _boxes(mesh, np.array([mesh.grid.cells]) - 1, staggered)[0][0]
         shades = np.where(mesh.grid._wraps & (boxes == last) & (last % 2 == 0), 2, boxes % 2)
@@ -130,23 +142,16 @@ class Patches:
             raise NotPositiveError
 
     def relax(self, b: np.ndarray, x: np.ndarray) -> None:
-        if self.halo:
-            self._relax_together(self.halo, b, x)
-            return
+        """Under MPI the ranks exchange after each colour, so the result is that of one rank."""
         self.struct.set(b=b, x=x)
+        if self.ghosts:
+            self.struct.set(b_ghosts=self.ghosts[0].fetch(b))
         for ends in self.colours:
+            if self.ghosts:
+                self.struct.set(x_ghosts=self.ghosts[1].fetch(x))
             run(self.source, "solve_patches", self.struct, ends)
+            if self.ghosts:
+                self.ghosts[1].clear()
             run(self.source, "add_corrections", self.struct, ends)
-
-    def _relax_together(self, halo: Halo, own_b: np.ndarray, own_x: np.ndarray) -> None:
-        """The ranks exchange after each colour, so the result is that of one rank."""
-        (b, x), size = self.buffers, len(own_x)
-        b.ravel()[:size], x.ravel()[:size] = own_b, own_x
-        self.struct.set(b=halo.update(b), x=x)
-        for ends in self.colours:
-            halo.update(x)
-            run(self.source, "solve_patches", self.struct, ends)
-            x.ravel()[size:] = 0
-            run(self.source, "add_corrections", self.struct, ends)
-            halo.add_up(x)
-        own_x[:] = x.ravel()[:size]
+            if self.ghosts:
+                self.ghosts[1].add_to(x)

@@ -75,7 +75,7 @@ class PetscLevels:
     def cycle(self, b: np.ndarray) -> np.ndarray:
         x = np.empty(len(b))
         for copy in range(self.copies):
-            self.b.array[:] = b[copy :: self.copies]
+            self.b.array_w[:] = b[copy :: self.copies]
             self.levels.apply(self.b, self.x)
             x[copy :: self.copies] = self.x.array_r
         return x

@@ -1,6 +1,6 @@
 """Numbers the nodes of an element on a mesh, and ties the outer ones to their roots."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -30,7 +30,6 @@ class Nodes:
     owned: int
     starts: np.ndarray  # of each rank's own, in a row of all
     halo: Halo
-    buffers: dict[tuple[str, int], np.ndarray] = field(default_factory=dict)
 
     @property
     def free(self) -> int:
@@ -54,11 +53,13 @@ class Nodes:
         if not world.DISTRIBUTED:
             return values
         world.meet()
-        return self.halo.update(np.concatenate([values, np.zeros((self.free - self.owned, *values.shape[1:]))]))
+        values = np.concatenate([values, np.zeros((self.free - self.owned, *values.shape[1:]))])
+        self.halo.update(values[: self.owned], values[self.owned :])
+        return values
 
     def sum_up(self, values: np.ndarray) -> np.ndarray:
         """The transpose of `spread`. It uses up the values."""
-        return self.halo.add_up(values)[: self.owned]
+        return self.halo.add_up(values[: self.owned], values[self.owned :])
 
     def extend(self, values: np.ndarray) -> np.ndarray:
         """From values at the owned nodes to values at all nodes."""
@@ -112,12 +113,12 @@ def _halo(mesh: Mesh, of_cells: np.ndarray, ghosts: np.ndarray, starts: np.ndarr
     """Asks the owner of each ghost's home cell for its number. That rank may first have to ask another."""
     owned = starts[world.RANK + 1] - starts[world.RANK]
     if world.SIZE == 1:
-        return Halo.behind(starts, owned, ghosts)
+        return Halo.of_numbers(starts, ghosts)
     numbers = np.full(owned + len(ghosts) + 1, -1)
     numbers[:owned] = np.arange(starts[world.RANK], starts[world.RANK + 1])
     for _ in range(2):
         numbers[owned:-1] = mesh.halo.update(numbers.take(of_cells, mode="clip")).ravel()[ghosts]
-    return Halo.behind(starts, owned, numbers[owned:-1])
+    return Halo.of_numbers(starts, numbers[owned:-1])
 
 
 def number_nodes(mesh: Mesh, element: Element, continuous: bool, extension: str | None) -> Nodes:
