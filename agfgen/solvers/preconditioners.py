@@ -23,7 +23,8 @@ from agfgen.solvers.smoother import Smoother
 from agfgen.solvers.vectors import mix
 from agfgen.threads import side_by_side
 
-_DAMPING = 0.7  # the multigrid falls a little short of the velocity, and the pressure does best to match that
+# The multigrid falls short of the velocity, more so at higher orders, and the pressure does best to match that.
+_DAMPING_TIMES_ORDER, _DARCY_DAMPING = 1.1, 0.7
 
 
 @dataclass(frozen=True)
@@ -122,10 +123,11 @@ def saddle_point(operator: BlockOperator, saddle: Saddle, joint: bool) -> Precon
         lambda: Multigrid(operator.blocks[u][u], joint), lambda: _schur(operator, saddle, joint)
     )
     darcy = darcy_solver(cycle, operator.blocks[u][p], operator.blocks[p][u], saddle.viscosity, saddle.coupling)
+    damping = 1 if darcy else _DAMPING_TIMES_ORDER / max(2, operator.test.parts[u].order)
 
     def inverse_schur(b: np.ndarray, x: np.ndarray) -> None:
         inverse(b, x)
-        mix(x, -sign * (1 if darcy else _DAMPING), x, -sign * _DAMPING, darcy(b) if darcy else None)
+        mix(x, -sign * damping, x, -sign * _DARCY_DAMPING, darcy(b) if darcy else None)
 
     solvers = {p: inverse_schur, u: cycle}
     # The two equations may be scaled apart, so the pressure is weighed by the force that it exerts.
