@@ -23,7 +23,7 @@ from agfgen.solvers.multigrid import Multigrid, prolongation
 from agfgen.spaces.function import Function
 from agfgen.spaces.space import FunctionSpace
 
-_NARROW = 0.14  # π² μ w / L², below which the box is long enough for the term to pay
+_NARROW = 0.24  # π² μ w / L², below which the box is long enough for the term to pay
 
 
 def _root_means(space: FunctionSpace, values: np.ndarray) -> np.ndarray:
