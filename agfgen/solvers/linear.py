@@ -126,12 +126,11 @@ class LinearSystem:
             plan = [plan[0], *["direct"] * (solver == "auto" and size <= 8 * _SMALL[dim]), "firm", *plan]
         if solver == "iterative" or size > (_PARDISO_LIMIT if has_pardiso() else _DIRECT_LIMIT)[dim]:
             return plan
-        # In 2D, the multigrid's smoother falls behind a factorisation at high orders.
-        small = _SMALL[dim] * (25 if dim == 2 and max(part.order for part in self.space.parts) > 3 else 1)
-        # Under MPI a factorisation needs the whole matrix on one rank, so only a small system starts with it.
-        if size <= small or not self.aggregated:
+        if size <= _SMALL[dim] or not self.aggregated:
             return ["direct"]
-        if dim == 2 and not world.DISTRIBUTED and not is_symmetric(self.operator):
+        # In 2D a factorisation beats the multigrid at high orders and with convection, but it is not shared by ranks.
+        high_order = max(part.order for part in self.space.parts) > 3 and size <= 25 * _SMALL[dim]
+        if dim == 2 and not world.DISTRIBUTED and (high_order or not is_symmetric(self.operator)):
             return ["direct"]
         return [*plan, "direct"]
 
