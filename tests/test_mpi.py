@@ -31,6 +31,9 @@ domain = Domain(Grid((0, 0), (1, 1), 80), Ball((0.5, 0.5), 0.41, name="rim"))
 V = FunctionSpace(domain, "Q", 2)
 u, v = TrialFunction(V), TestFunction(V)
 a, L = (dot(grad(u), grad(v)) + u * v) * dx, 3 * v * dx
+
+def stop(activity):
+    if activity == "solving: iteration 3": raise KeyboardInterrupt
 """
 
 
@@ -174,6 +177,13 @@ def test_petscs_options_are_taken(tmp_path, options, shown):
         ("if world.rank == 1: raise ValueError('my own slip')\nsolve(a == L)", "ValueError: my own slip"),
         ("if world.rank == 2: sys.exit()\nsolve(a == L)", "Rank 2 has left the program"),
         ("if world.rank == 0: assemble(L)", "has left the program"),
+        ("if world.rank == 0: Function(V).at((0.5, 0.5))\nsolve(a == L)", "ranks are in different calls"),
+        ("Domain(domain.grid, Ball((0.5, 0.5), 0.2 + world.rank / 10))", "shape differs between the ranks"),
+        ("assemble(Constant(world.rank) * v * dx)", "Constant differs between the ranks"),
+        ("Image(np.eye(9) * world.rank)", "Image differs between the ranks"),
+        ("write(f'u{world.rank}.vtu', domain=domain)", "write differs between the ranks"),
+        ("Function(V).at((0.5, np.nan if world.rank == 1 else 0.5))", "finite coordinates"),
+        ("from agfgen.progress import listening\nwith listening(stop): solve(a == L)", "KeyboardInterrupt"),
         ("assemble(sp.log(0.85 - x) * v * dx)", "is not a finite real number"),
         ("solve(a == L, solver='iterative', max_iterations=2)", "GMRES did not converge"),
         ("f = Function(V)\nassemble(Coefficient(lambda x, y: f.at((0.5, 0.5)) + x) * v * dx)", "all ranks call"),
@@ -182,7 +192,20 @@ def test_petscs_options_are_taken(tmp_path, options, shown):
 def test_a_failure_anywhere_ends_all_ranks_with_its_message(tmp_path, script, message):
     done = on_ranks(3, tmp_path, "-c", DISC + script)
     assert done.returncode != 0
-    assert message in done.stderr and ("left" in message or done.stderr.count("Traceback") == 1), done.stderr
+    assert message in done.stderr and done.stderr.count("Traceback") <= 1, done.stderr
+
+
+@needs_mpi
+def test_fieldsplit_gets_the_parts_and_a_shaped_iteration_is_not_replaced(tmp_path):
+    script = """
+from agfgen import *
+domain = Domain(Grid((0, 0), (1, 1), 12), ~Ball((0.5, 0.5), 0.2))
+flow = Stokes(domain, force=(1, 0), velocity={"*": 0}, traction={("xmin", "xmax"): 0}).solve()
+print(flow.iterations > 0, round(flow.force("*")[0] / assemble(1 * dx(domain=domain)), 6))
+"""
+    options = "-pc_type fieldsplit -pc_fieldsplit_type schur -fieldsplit_0_pc_type redundant -fieldsplit_1_pc_type none"
+    assert output(2, tmp_path, "-c", script, PETSC_OPTIONS=f"-ksp_type fgmres {options}").split() == ["True", "1.0"]
+    assert "did not converge" in on_ranks(2, tmp_path, "-c", script, "-ksp_max_it", 3).stderr
 
 
 @needs_mpi

@@ -2,7 +2,6 @@
 
 import argparse
 import io
-import sys
 from collections.abc import Sequence
 from contextlib import nullcontext, redirect_stderr
 
@@ -11,7 +10,6 @@ from agfgen.cli import check, generate, permeability, run
 from agfgen.errors import AgfgenError
 from agfgen.ranks import world
 from agfgen.ranks.endings import report_failure
-from agfgen.ranks.launch import split_arguments
 
 _SUBCOMMANDS = (run, check, permeability, generate)
 _FAILED, _INTERRUPTED = 1, 130
@@ -27,9 +25,8 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    words = sys.argv[1:] if arguments is None else arguments
     with redirect_stderr(io.StringIO()) if world.RANK else nullcontext():  # all ranks make the same mistake
-        options = _parser().parse_args(split_arguments(words)[0] if world.DISTRIBUTED else words)
+        options = _parser().parse_args(arguments)
     try:
         options.action(options)
     except (AgfgenError, OSError) as error:

@@ -13,11 +13,22 @@ from agfgen.forms.terminals import serial_number
 from agfgen.geometry.grid import Grid
 from agfgen.geometry.measures import boundary_areas
 from agfgen.geometry.mesh import Mesh
-from agfgen.geometry.regions import PLANE, constant, walls_of
+from agfgen.geometry.regions import PLANE, Region, constant, walls_of
 from agfgen.geometry.resolution import shortcomings
 from agfgen.geometry.shapes import Shape, checked_shape
 from agfgen.progress import announce
 from agfgen.ranks import world
+
+
+def _check_alike(grid: Grid, region: Region, root_fraction: float) -> None:
+    if world.SIZE > 1:
+        walls = walls_of(region)
+        numbers: list[Any] = [grid.lower, grid.upper, [root_fraction]]
+        for wall in walls:
+            own = wall.level_set.constants if wall.level_set else wall.faces.bounds.ravel() if wall.faces else []
+            numbers += [wall.placement.matrix.ravel(), wall.placement.origin, own]
+        identity = grid.cells, grid.periodic, [(wall.kind, wall.name) for wall in walls]
+        world.check_alike("The grid or the shape", identity, np.concatenate(numbers))
 
 
 class Domain:
@@ -38,6 +49,7 @@ class Domain:
         world.free_unused()
         announce("cutting the grid")
         region = constant(True, grid.dim) if shape is None else checked_shape(shape)._resolve(grid.dim)
+        _check_alike(grid, region, root_fraction)
         self._mesh = Mesh(grid, region, () if shape is None else shape._names, float(root_fraction))
         self._recipe = None if shape is None else shape._recipe()  # now, as its Constants may change
         self._measure()
@@ -96,11 +108,14 @@ class Domain:
         return inside.reshape(array.shape[:-1])[()]
 
     def _checked_points(self, points: Any) -> np.ndarray:
-        try:
-            array = np.asarray(points, float)
-        except (TypeError, ValueError):
-            array = np.zeros(())
-        array = array.reshape(0, self.dim) if array.shape == (0,) else array
-        if array.shape[-1:] != (self.dim,) or not np.isfinite(array).all():
-            raise AgfgenError(f"Each point must be a row of {self.dim} finite coordinates, but got {brief(points)}.")
+        with world.apart():  # ranks may give different points
+            try:
+                array = np.asarray(points, float)
+            except (TypeError, ValueError):
+                array = np.zeros(())
+            array = array.reshape(0, self.dim) if array.shape == (0,) else array
+            if array.shape[-1:] != (self.dim,) or not np.isfinite(array).all():
+                raise AgfgenError(
+                    f"Each point must be a row of {self.dim} finite coordinates, but got {brief(points)}."
+                )
         return array

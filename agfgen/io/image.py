@@ -1,6 +1,7 @@
 """The shape of a scan or a picture."""
 
 import os
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +28,8 @@ def _own_copy(array: Any) -> Slabs:
         raise AgfgenError(f"An Image takes a path or an array of voxels, not {brief(repr(array))}.")
     check_extent(voxels.shape, "The array")
     check_values(voxels, "The array")
+    if world.SIZE > 1:
+        world.check_alike("The array of an Image", (voxels.shape, zlib.crc32(np.ascontiguousarray(voxels).data)))
     return Slabs.of(voxels)
 
 
@@ -81,6 +84,7 @@ class Image(Shape, kind="image"):
         if threshold is None:
             threshold = _natural_threshold(self._voxels, self._source)
         self.threshold = checks.real(threshold, "The threshold")
+        world.check_alike("An Image", self._source, [self.threshold, *self.voxel_size])
         self._walls: dict[tuple[bool, ...], Isosurface] = {}
 
     def _arguments(self) -> dict[str, Any]:

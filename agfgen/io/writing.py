@@ -94,6 +94,7 @@ def write(path: str | os.PathLike[str], /, *unnamed: Any, time: float | None = N
     if unnamed:
         raise AgfgenError("Each field needs a name, as in write(path, u=uh).")
     target = _checked_path(path, time)
+    world.check_alike("The path or a name given to write", (str(target), list(fields)))
     with ExitStack() as pending:
         if time is not None:
             target = add_step(target, checks.real(time, "time"), SUFFIX, pending)

@@ -10,7 +10,7 @@ from types import TracebackType
 from typing import Any
 
 from agfgen.errors import AgfgenWarning
-from agfgen.ranks.world import COMM, DISTRIBUTED, RANK, meet
+from agfgen.ranks.world import COMM, DISTRIBUTED, RANK, abort, meet
 
 _PATIENCE = 2.0  # seconds to wait for the other ranks to fail too
 _FAILURES = COMM.Dup() if DISTRIBUTED else None
@@ -25,9 +25,7 @@ def report_failure(text: str) -> None:
     all_failed, deadline = _FAILURES.Ibarrier(), time.monotonic() + _PATIENCE * (2 - 1 / (1 + RANK))
     while not all_failed.Test():
         if time.monotonic() > deadline:
-            print(f"On rank {RANK}:\n{text}", file=sys.stderr, flush=True)
-            time.sleep(0.2)  # the launcher drops output that it has not passed on yet
-            COMM.Abort(1)
+            abort(f"On rank {RANK}:\n{text}")
         time.sleep(0.01)
     texts = _FAILURES.gather(text) or []
     for distinct in {text.splitlines()[-1]: text for text in reversed(texts)}.values():
@@ -44,7 +42,10 @@ def install() -> None:
     sys.excepthook = _uncaught
     atexit.register(meet, leaving=True)
     if RANK:
-        sys.stdout, show = open(os.devnull, "w", encoding="utf-8"), warnings.showwarning  # noqa: SIM115
+        sys.stdout, show = (
+            os.fdopen(os.open(os.devnull, os.O_WRONLY), "w", encoding="utf-8", closefd=False),
+            warnings.showwarning,
+        )
 
         def show_others(message: Any, category: type[Warning], *details: Any, **options: Any) -> None:
             if not issubclass(category, AgfgenWarning):  # ours are issued on every rank alike

@@ -4,7 +4,6 @@ import importlib.util
 import os
 import re
 import sys
-from collections.abc import Sequence
 from typing import Any
 
 from agfgen.errors import AgfgenError
@@ -18,10 +17,11 @@ def _launched_ranks() -> int:
     return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdecimal()), 0)
 
 
-def split_arguments(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
-    """A program's own arguments, and PETSc's options, which follow them."""
-    first = next((i for i, word in enumerate(arguments) if _PETSC_OPTION.match(word)), len(arguments))
-    return list(arguments[:first]), list(arguments[first:])
+def _take_petsc_options() -> list[str]:
+    """Off the end of the command line, so that the program's own parser does not meet them."""
+    first = next((i for i, word in enumerate(sys.argv) if i and _PETSC_OPTION.match(word)), len(sys.argv))
+    options, sys.argv[first:] = sys.argv[first:], []
+    return options
 
 
 def start() -> tuple[Any, Any]:
@@ -49,7 +49,7 @@ def start() -> tuple[Any, Any]:
             f"The launcher started {launched} processes, but MPI joins {MPI.COMM_WORLD.size}. "
             "Use the mpiexec of the MPI library that mpi4py and PETSc were built with."
         )
-    petsc4py.init(["agfgen", *split_arguments(sys.argv[1:])[1]])
+    petsc4py.init(["agfgen", *_take_petsc_options()])
     from petsc4py import PETSc
 
     os.environ["AGFGEN_MPI"] = "0"  # a child process inherits the launcher's variables, but is no rank

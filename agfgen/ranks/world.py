@@ -2,9 +2,12 @@
 
 import os
 import pickle
+import sys
+import time
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
@@ -21,26 +24,44 @@ SIZE: int = COMM.size if DISTRIBUTED else 1
 RANKS_ON_HOST: int = COMM.Split_type(MPI.COMM_TYPE_SHARED).size if DISTRIBUTED else 1
 HOSTS: int = round(COMM.allreduce(1 / RANKS_ON_HOST)) if DISTRIBUTED else 1
 
+_OUT_OF_STEP = "The ranks are in different calls to agfgen"
 _PROCESS = os.getpid()
 _apart: list[None] = []  # not empty while the ranks work each by itself
 
 
+def abort(message: str | None) -> NoReturn:
+    """Ends all ranks. One with no message waits for the one that has."""
+    sys.stdout.flush()
+    if message:
+        print(message, file=sys.stderr, flush=True)
+    time.sleep(0.2 if message else 10)  # the launcher drops output that it has not passed on yet
+    COMM.Abort(1)
+    raise SystemExit(1)
+
+
+def _caller() -> str:
+    """The function that asks for an exchange."""
+    frame: Any = sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("agfgen.ranks", "contextlib")):
+        frame = frame.f_back
+    return frame.f_code.co_name
+
+
 def meet(leaving: bool = False) -> None:
-    """Comes before any exchange, so that a rank that has left the program is noticed, and not waited for."""
+    """Comes before any exchange, so that ranks that are out of step end, and do not wait for each other."""
     if not DISTRIBUTED or (leaving and os.getpid() != _PROCESS):
         return
     if _apart or os.getpid() != _PROCESS:
         raise AgfgenError(
-            "Under MPI, all ranks call Function.at, assemble and solve together, so neither a Coefficient's function "
-            "nor a forked process can. Put the Function itself in the form, or interpolate it onto the domain."
+            "Under MPI, all ranks call Function.at, assemble and solve together, so neither a Python function used as "
+            "data nor a forked process can. Use the Function itself, or interpolate it onto the domain."
         )
-    gone = np.array([RANK + 1 if leaving else 0])
-    COMM.Allreduce(MPI.IN_PLACE, gone, MPI.MAX)
-    if gone[0] and not leaving:
-        raise AgfgenError(
-            f"Rank {gone[0] - 1} has left the program while rank {RANK} goes on. "
-            "All ranks must make the same calls to agfgen, in the same order."
-        )
+    place = 0 if leaving else 1 + zlib.crc32(_caller().encode())
+    extremes = np.array([place, -place, (RANK + 1) * leaving])
+    COMM.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
+    if extremes[0] != -extremes[1]:
+        cause = f"Rank {extremes[2] - 1} has left the program while others go on" if extremes[2] else _OUT_OF_STEP
+        abort(None if RANK else f"agfgen: error: {cause}. All ranks must make the same calls, in the same order.")
 
 
 def collect(value: Value) -> list[Value]:
@@ -105,6 +126,21 @@ def typical(values: np.ndarray) -> Any:
 def offsets(size: int) -> np.ndarray:
     """Where each rank's items begin if all are put in a row, and where the last end."""
     return np.cumsum([0, *collect(size)])
+
+
+def check_alike(what: str, identity: Any, numbers: Any = ()) -> None:
+    """Each rank would use its own input on its own cells, and the sum would mean nothing."""
+    if SIZE == 1:
+        return
+    own = identity, np.ravel(numbers).astype(float)
+    meet()
+    theirs = COMM.bcast(own)
+    alike = own[0] == theirs[0] and own[1].shape == theirs[1].shape
+    if anywhere(not (alike and np.allclose(own[1], theirs[1], rtol=1e-13, atol=0, equal_nan=True))):
+        raise AgfgenError(
+            f"{what} differs between the ranks. Seed any random numbers, and compute no input from Function.values "
+            "or the rank's number."
+        )
 
 
 def _portable(failure: Exception) -> Exception:

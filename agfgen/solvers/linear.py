@@ -1,5 +1,6 @@
 """Chooses a solver for an assembled system, falls back to a sturdier one, and checks the result."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,7 +19,7 @@ from agfgen.solvers.failures import NotPositiveError, SolverError
 from agfgen.solvers.krylov import Apply, Fused, Steps, Stopping, gmres
 from agfgen.solvers.nullspace import NullSpace
 from agfgen.solvers.patches import patches_source
-from agfgen.solvers.petsc import OptionsMethod, petsc_option
+from agfgen.solvers.petsc import OptionsMethod, krylov_options, petsc_option
 from agfgen.solvers.preconditioners import elliptic, find_saddle, saddle_point
 from agfgen.solvers.scaling import equation_scales, is_symmetric
 from agfgen.solvers.slivers import FIRM, LIGHT, shifted, sliver_unknowns
@@ -126,6 +127,8 @@ class LinearSystem:
             plan = [plan[0], *["direct"] * (solver == "auto" and size <= 8 * _SMALL[dim]), "firm", *plan]
         if solver == "iterative" or size > (_PARDISO_LIMIT if has_pardiso() else _DIRECT_LIMIT)[dim]:
             return plan
+        if given := krylov_options():  # an iteration that the user has shaped must not be replaced unseen
+            return [*plan, *["direct"] * all(re.search("monitor|view|reason", name) for name in given)]
         if size <= _SMALL[dim] or not self.aggregated:
             return ["direct"]
         # In 2D a factorisation beats the multigrid at high orders and with convection, but it is not shared by ranks.

@@ -35,11 +35,18 @@ def petsc_option(name: str, kind: Callable[[str], Any] = str) -> Any:
         raise AgfgenError(f"PETSc's option -{name} needs a number, not {text!r}.") from None
 
 
+def krylov_options() -> list[str]:
+    """The names of those that the user gave for the iteration."""
+    return [name for name in PETSc.Options().getAll() if name.startswith(("ksp_", "coarse_"))] if DISTRIBUTED else []
+
+
 @contextmanager
 def _blamed_on_options() -> Iterator[None]:
     try:
         yield
     except PETSc.Error as error:
+        if error.__cause__:  # it only passed through PETSc, as Ctrl-C does
+            raise error.__cause__ from None
         raise AgfgenError(f"PETSc failed. Check its options: {brief(str(error).splitlines()[-1], 400)}") from error
 
 
@@ -62,15 +69,19 @@ class PetscLevels:
         for mode in relaxed:  # so that they feel the walls
             matrix.SOR(_vector(np.zeros(len(modes))), mode, sortype=PETSc.Mat.SORType.LOCAL_SYMMETRIC_SWEEP, its=2)
         matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=relaxed, comm=COMM))
-        for name, value in _COARSE_OPTIONS.items():
-            if not options.hasName(name):
-                options[name] = value
         self.copies, self.levels, (self.x, self.b) = copies, PETSc.PC().create(COMM), matrix.createVecs()
         self.levels.setOptionsPrefix("coarse_")
         self.levels.setOperators(matrix)
-        with _blamed_on_options():
-            self.levels.setFromOptions()
-            self.levels.setUp()
+        defaults = {name: value for name, value in _COARSE_OPTIONS.items() if not options.hasName(name)}
+        try:
+            for name, value in defaults.items():
+                options[name] = value
+            with _blamed_on_options():
+                self.levels.setFromOptions()
+                self.levels.setUp()
+        finally:
+            for name in defaults:
+                del options[name]
 
     def cycle(self, b: np.ndarray) -> np.ndarray:
         x = np.empty(len(b))

@@ -18,6 +18,7 @@ from agfgen.geometry.domain import Domain
 from agfgen.geometry.grid import Grid
 from agfgen.geometry.rules import Rule
 from agfgen.jit.library import Struct, load
+from agfgen.ranks import world
 
 
 class Batch:
@@ -87,6 +88,7 @@ class Coefficients:
         size = domain.grid.spacing.min()
         slots = [size if isinstance(slot, Size) else getattr(slot, "number", slot) for slot in self.integrand.constants]
         self._constants = np.array(slots, float)
+        world.check_alike("A form, its data or a Constant", self.source.signature, self._constants)
         self._fields = [field for field in self.integrand.inputs if isinstance(field, Field)]
         functions = {field.source.serial: field.source for field in self._fields}
         self._nodal = {serial: function.nodal_values() for serial, function in functions.items()}

@@ -68,6 +68,7 @@ class FunctionSpace(Space):
         self.order = checks.integer(order, f"The order of {family}", int(self.continuous), MAX_ORDER)
         self.shape = checks.value_shape(shape)
         self.components, self.serial = math.prod(self.shape), serial_number()
+        world.check_alike("A FunctionSpace", (family, self.order, self.shape, extension))
         self._element = Element(polynomials if self.order else "P", self.order, domain.dim)
         self._nodes = number_nodes(domain._mesh, self._element, self.continuous, extension)
         self.dim, self._size = int(self._nodes.starts[-1]) * self.components, self._nodes.owned * self.components
