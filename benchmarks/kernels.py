@@ -79,7 +79,7 @@ def main(cells: int = 48) -> None:
     )
     basis = vectors.Basis(len(x))
     for _ in range(16):
-        basis.append(x, 1)
+        basis.append(x, 1.0)
     rows["GMRES projection"] = row(seconds(lambda: basis.project(x)), 9 * x.nbytes, 32 * len(x), vectors.SOURCE)
     square = np.ones((3000, 3000))
     rows["machine: BLAS matrix product"] = {"Gflop/s": 2 * 3000**3 / seconds(lambda: square @ square) / 1e9}
