@@ -54,6 +54,8 @@ def _floating_regions(operator: BlockOperator, part: int, component: int, diagon
             bulk = ~mesh.aggregates.holds_cut[nodes.home_cells] & (np.diff(nodes.dependents.indptr)[: nodes.owned] == 0)
             limit = np.repeat(np.where(bulk & space.continuous, _BULK_TOLERANCE, _OWN_TOLERANCE), space.components)
             limit *= abs(diagonal)
+            if not space.continuous:  # a jump across a periodic seam may cancel on the diagonal, and leave rounding
+                limit += 1e-14 * world.largest(abs(diagonal).max(initial=0))
         else:
             typical = abs(block @ (constant * noise(space._size)))
             sample, most = typical[:: 1 + len(typical) // 10_007], world.largest(typical.max(initial=0))
