@@ -33,7 +33,7 @@ def main(cells: list[int], peer_cells: list[int], peer_python: str, picture: Pat
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cells", type=int, nargs="+", default=[16, 24, 32, 48, 64, 96])
+    parser.add_argument("--cells", type=int, nargs="+", default=[16, 32, 64, 96])
     parser.add_argument("--peer-cells", type=int, nargs="*", default=[16, 24, 32])
     parser.add_argument("--peer-python", default=sys.executable, help="an interpreter that has xfem and mkl")
     parser.add_argument("--picture", type=Path, default=Path("out/scaling.png"))
