@@ -12,7 +12,7 @@ from agfgen.geometry.tree import View, pack
 from agfgen.geometry.window import Window
 from agfgen.ranks import world
 
-# Of a cell that is outside, inside or near a wall, from the stages' times on the benchmarks' flows.
+# Of a cell that is outside, inside or near a wall. These are rough estimates for Stokes flow at order 2.
 _WORK = {2: np.array([1e-3, 1, 4], np.float32), 3: np.array([1e-3, 1, 12], np.float32)}
 
 Profile = Callable[[np.ndarray, int], np.ndarray]  # the work in each layer of a box along an axis
