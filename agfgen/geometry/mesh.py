@@ -177,10 +177,12 @@ class Mesh:
 
     def at_owners(self, points: np.ndarray, work: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """A row for each point, from the rank whose box holds it. A row of `points` may go on past its coordinates."""
+        if not world.DISTRIBUTED:
+            return work(points)
 
         def answer(asked: np.ndarray) -> np.ndarray:
             with world.apart():
                 return work(asked)
 
         positions = (points[:, : self.grid.dim] - self.grid.lower) / self.grid.spacing
-        return ask(self.window.owners(positions), points, answer) if world.DISTRIBUTED else work(points)
+        return ask(self.window.owners(positions), points, answer)

@@ -16,7 +16,7 @@ from agfgen.ranks import world
 _DETAIL = 200  # cells are split until the picture has about this many squared
 
 
-def on_first(rows: np.ndarray) -> np.ndarray:
+def drawn_rows(rows: np.ndarray) -> np.ndarray:
     """Only the first rank draws, so it gets all ranks' rows, and the others none."""
     return np.concatenate([rows[:0], *world.collect_on_first(rows)])
 
@@ -72,7 +72,7 @@ class Plane:
         triangles = [c[:, [0, i, i + 1]] for c in areas for i in range(1, c.shape[1] - 1)]
         lines = [block.corners for block in self.pieces.blocks if block.kind == "line"]
         self.triangles = np.concatenate([np.zeros((0, 3), int), *triangles])
-        self.walls = on_first(self.points[np.concatenate([np.zeros((0, 2), int), *lines])])
+        self.walls = drawn_rows(self.points[np.concatenate([np.zeros((0, 2), int), *lines])])
 
     def raster(self, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Evenly spaced lines along the picture's two axes, and their crossings as rows of points in space."""

@@ -7,7 +7,7 @@ import numpy as np
 from agfgen.errors import AgfgenError, brief
 from agfgen.forms.terminals import AXES
 from agfgen.geometry.domain import Domain
-from agfgen.io.planes import Plane, on_first
+from agfgen.io.planes import Plane, drawn_rows
 from agfgen.ranks import world
 from agfgen.spaces.function import Function, evaluate
 
@@ -71,9 +71,9 @@ def _draw_cells(axes: "Axes", plane: Plane) -> None:
     from matplotlib.patches import Patch
 
     mesh, cells, spacing = plane.domain._mesh, plane.cells, plane.domain.grid.spacing[plane.axes]
-    positions, to_root = (on_first(rows[cells]) for rows in (mesh.positions, mesh.aggregates.to_root))
+    positions, to_root = (drawn_rows(rows[cells]) for rows in (mesh.positions, mesh.aggregates.to_root))
     positions, states = positions[:, plane.axes], np.zeros(plane.counts, np.int8)
-    states[tuple(positions.T)] = 1 + on_first(mesh.fractions[cells] < 1)
+    states[tuple(positions.T)] = 1 + drawn_rows(mesh.fractions[cells] < 1)
     edges = [plane.lower[axis] + spacing[axis] * np.arange(plane.counts[axis] + 1) for axis in range(2)]
     colours = ListedColormap([_OUTSIDE, _WHOLE, _CUT])
     axes.pcolormesh(*edges, states.T, cmap=colours, vmin=0, vmax=2, rasterized=True)
