@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 from agfgen.errors import AgfgenError
 from agfgen.ranks import world
+from agfgen.resources import usable_threads
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -25,9 +26,7 @@ def thread_count() -> int:
 @cache
 def _wanted_threads(setting: str | None) -> int:
     if not setting:
-        cores = os.cpu_count() or 1
-        allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else cores
-        return max(1, min(allowed, cores // world.RANKS_ON_HOST))
+        return usable_threads()
     if not setting.strip().isdecimal() or int(setting) < 1:
         raise AgfgenError(f"AGFGEN_THREADS must be a positive whole number, not {setting!r}.")
     return int(setting)

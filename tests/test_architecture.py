@@ -9,8 +9,9 @@ import pytest
 
 PACKAGE = Path(__file__).parent.parent / "agfgen"
 LAYERS = [
-    *("errors", "checks", "progress", "ranks", "threads", "elements", "forms", "codegen", "jit", "geometry"),
-    *("spaces", "assembly", "solvers", "problems", "io", "case", "generate", "__init__", "cli", "__main__"),
+    *("errors", "checks", "progress", "limits", "ranks", "resources", "threads", "elements", "forms", "codegen"),
+    *("jit", "geometry", "spaces", "assembly", "solvers", "problems", "io", "case", "generate", "__init__", "cli"),
+    "__main__",
 ]
 C_CODE = re.compile(
     r"#\s*(include\s*[<\"]|define \w|pragma \w|ifn?def \w)"

@@ -199,7 +199,7 @@ def test_files_that_are_no_case(read, content, words):
 
 
 def test_memory_is_estimated_from_the_fluid_alone(read, monkeypatch):
-    monkeypatch.setattr(memory, "physical_memory", lambda: 10**9)
+    monkeypatch.setattr(memory, "usable_memory", lambda: 10**9)
     fine = GRID.replace("[16, 8]", "[500, 300]")  # 150,000 cells with 8 + 3 unknowns each
     with pytest.raises(AgfgenError, match=r"grid.cells: .*1,650,000 unknowns.* 1\.9 GB"):
         read(fine)

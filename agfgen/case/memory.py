@@ -1,15 +1,18 @@
-"""Refuses a grid that the machine could not solve on, before any long work."""
+"""Refuses a grid that the job could not solve on, before any long work."""
 
 import math
 import warnings
 
 from agfgen.errors import AgfgenError, AgfgenWarning
 from agfgen.geometry.domain import Domain
-from agfgen.geometry.grid import Grid, describe_memory, physical_memory
+from agfgen.geometry.grid import Grid
 from agfgen.geometry.shapes import Shape
 from agfgen.ranks import world
+from agfgen.resources import describe_memory, usable_memory
 
-_BASE_BYTES, _BYTES_PER_UNKNOWN = 0.25e9 * world.SIZE, 1e3
+_BASE_BYTES = 0.25e9 * world.SIZE
+_BYTES_PER_UNKNOWN = 1e3
+_LEAST_ROOM = 1e7  # bytes; the base is too rough an estimate to refuse a small problem by
 _COARSE_CELLS = {2: 64, 3: 16}
 
 
@@ -29,7 +32,7 @@ def _unknowns_per_cell(dim: int, order: int) -> int:
 
 
 def _most_unknowns() -> float:
-    return (physical_memory() - _BASE_BYTES) / _BYTES_PER_UNKNOWN
+    return max(usable_memory() - _BASE_BYTES, _LEAST_ROOM) / _BYTES_PER_UNKNOWN
 
 
 def most_cells(dim: int, order: int) -> float:

@@ -2,7 +2,6 @@
 
 import math
 import numbers
-import os
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -12,18 +11,13 @@ from agfgen import checks
 from agfgen.errors import AgfgenError, brief, choices
 from agfgen.forms.terminals import AXES
 from agfgen.ranks import world
+from agfgen.resources import describe_memory, usable_memory
 
 MAX_CELLS = 2**27 * world.SIZE  # so that every vertex, edge and face of a rank has a 32-bit number
 _BYTES_PER_CELL = 450  # of a Domain with all its cells active
 
 
-def physical_memory() -> int:
-    """Of all the machines of the run."""
-    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") * world.HOSTS
-
-
-def describe_memory() -> str:
-    return f"{'This machine has' if world.HOSTS == 1 else 'These machines have'} {physical_memory() / 1e9:.1f} GB"
+physical_memory = usable_memory
 
 
 class Grid:
@@ -59,7 +53,7 @@ class Grid:
         if len(counts) != self.dim:
             raise AgfgenError(f"cells must be one count or {self.dim} counts, but it is {brief(cells)}.")
         total = math.prod(counts)
-        if total > MAX_CELLS or total * _BYTES_PER_CELL > physical_memory():
+        if total > MAX_CELLS or total * _BYTES_PER_CELL > usable_memory():
             raise AgfgenError(
                 f"{total:,} cells are too many: the geometry alone would take about "
                 f"{total * _BYTES_PER_CELL // 10**9:,} GB. {describe_memory()}, "

@@ -21,8 +21,7 @@ DISTRIBUTED: bool = MPI is not None
 COMM: Any = MPI.COMM_WORLD.Dup() if DISTRIBUTED else None
 RANK: int = COMM.rank if DISTRIBUTED else 0
 SIZE: int = COMM.size if DISTRIBUTED else 1
-RANKS_ON_HOST: int = COMM.Split_type(MPI.COMM_TYPE_SHARED).size if DISTRIBUTED else 1
-HOSTS: int = round(COMM.allreduce(1 / RANKS_ON_HOST)) if DISTRIBUTED else 1
+_HOST = COMM.Split_type(MPI.COMM_TYPE_SHARED) if DISTRIBUTED else None
 
 _OUT_OF_STEP = "The ranks are in different calls to agfgen"
 _PROCESS = os.getpid()
@@ -68,6 +67,12 @@ def collect(value: Value) -> list[Value]:
     """Each rank's value."""
     meet()
     return COMM.allgather(value) if DISTRIBUTED else [value]
+
+
+def collect_on_host(value: Value) -> list[Value]:
+    """The value of each rank that runs on this machine."""
+    meet()
+    return [value] if _HOST is None else _HOST.allgather(value)
 
 
 def collect_on_first(value: Value) -> list[Value]:
