@@ -148,6 +148,40 @@ def test_a_failed_compile_is_reported_and_not_cached(settings, tmp_path):
     assert not list(tmp_path.glob("cache/**/*.so"))
 
 
+def rejecting(pattern):
+    return f"""for word; do case $word in {pattern}) echo "unknown option $word" >&2; exit 1;; esac; done
+echo "$@" > "$(dirname "$0")/accepted"
+"""
+
+
+@pytest.mark.parametrize(
+    ("rejected", "kept"), [("-m*=native", "-fopenmp-simd"), ("-fopenmp-simd", "=native"), ("-m*|-fno-*", "-O2")]
+)
+def test_flags_that_the_compiler_rejects_are_dropped(rejected, kept, python, settings, tmp_path):
+    settings.setenv("CC", wrapper(tmp_path, before=rejecting(rejected)))
+    assert python.output("-c", SCRIPT) == f"{WEIGHTS} True"
+    assert kept in (tmp_path / "accepted").read_text()
+    attempts = builds(tmp_path)
+    assert python.output("-c", SCRIPT) == f"{WEIGHTS} False"
+    assert builds(tmp_path) == attempts
+
+
+def test_a_kernel_with_fewer_flags_has_a_key_of_its_own(settings, tmp_path):
+    settings.setenv("CC", wrapper(tmp_path, before=rejecting("-m*=native")))
+    portable = cache.compiled(SOURCE).parent
+    shutil.rmtree(portable)
+    wrapper(tmp_path)
+    assert portable.name != cache.compiled(SOURCE).parent.name == cache.cache_key(SOURCE)
+
+
+@pytest.mark.parametrize("mishap", ["kill -9 $$", "echo 'Killed signal terminated program cc1' >&2; exit 1"])
+def test_a_compile_that_is_cut_short_is_not_repeated_with_fewer_flags(mishap, settings, tmp_path):
+    settings.setenv("CC", wrapper(tmp_path, before=mishap))
+    with pytest.raises(ag.AgfgenError, match="could not compile"):
+        cache.compiled(SOURCE)
+    assert builds(tmp_path) == 1
+
+
 def test_a_library_that_does_not_load_is_reported(settings, tmp_path):
     settings.setenv("CC", wrapper(tmp_path, after='echo nonsense > "$library"'))
     with pytest.raises(ag.AgfgenError, match=r"cannot be loaded.*AGFGEN_CACHE"):

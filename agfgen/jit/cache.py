@@ -18,15 +18,15 @@ from pathlib import Path
 
 from agfgen.codegen.source import Source, digest, generator_digest
 from agfgen.errors import AgfgenError
-from agfgen.jit.compiler import find_compiler, processor
+from agfgen.jit.compiler import Compiler, Rejected, find_compiler, processor
 
 _BUILD_PREFIX = "build-"
 _ABANDONED_AFTER = 24 * 3600  # seconds
 
 
-def cache_key(source: Source) -> str:
+def cache_key(source: Source, compiler: Compiler | None = None) -> str:
     # The shipped text counts too, or a file that was edited by hand would outlive its edit in the cache.
-    return digest(source.signature, source.shipped_text(), generator_digest(), find_compiler(), processor())
+    return digest(source.signature, source.shipped_text(), generator_digest(), compiler or find_compiler(), processor())
 
 
 @cache
@@ -71,23 +71,37 @@ def _remove_abandoned_builds(folder: Path) -> None:
                 shutil.rmtree(build)
 
 
-def _build(source: Source, entry: Path) -> Path:
-    entry.mkdir(parents=True, exist_ok=True)
-    _remove_abandoned_builds(entry.parent)
-    with tempfile.TemporaryDirectory(prefix=_BUILD_PREFIX, dir=entry.parent, ignore_cleanup_errors=True) as scratch:
+def _build(source: Source, compiler: Compiler, folder: Path) -> Path:
+    folder.mkdir(parents=True, exist_ok=True)
+    _remove_abandoned_builds(folder)
+    with tempfile.TemporaryDirectory(prefix=_BUILD_PREFIX, dir=folder, ignore_cleanup_errors=True) as scratch:
         text, library = Path(scratch, f"{source.name}.c"), Path(scratch, "library.so")
         text.write_text(source.text(), encoding="utf-8")
-        find_compiler().build(text, library)
+        compiler.build(text, library)
+        entry = folder / cache_key(source, compiler)
+        entry.mkdir(exist_ok=True)
         text.replace(entry / text.name)
         return library.replace(entry / _content_name(library))
 
 
+def _find_or_build(source: Source, folder: Path) -> Path:
+    """With the best flags that the compiler takes. Each set of flags has a key of its own."""
+    variants = find_compiler().variants()
+    for compiler in variants:
+        if library := _find(folder / cache_key(source, compiler)):
+            return library
+    for compiler in variants[:-1]:
+        with contextlib.suppress(Rejected):
+            return _build(source, compiler, folder)
+    return _build(source, variants[-1], folder)
+
+
 def compiled(source: Source) -> Path:
     """The path of the source's library, which is built if no sound copy is cached."""
-    key, failures = cache_key(source), []
+    failures = []
     for folder in _folders():
         try:
-            return _find(folder / key) or _build(source, folder / key)
+            return _find_or_build(source, folder)
         except OSError as error:
             failures.append(f"{folder} ({error.strerror})")
     raise AgfgenError(f"Kernels cannot be cached in {' or '.join(failures)}. Set AGFGEN_CACHE to a writable folder.")

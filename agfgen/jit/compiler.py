@@ -4,29 +4,29 @@ import contextlib
 import importlib.util
 import os
 import platform
+import re
 import shlex
 import subprocess
 import sys
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 
 from agfgen.codegen.source import TEMPLATES
 from agfgen.errors import AgfgenError
 
+_NEEDED = ("-std=gnu11", "-O2", "-fPIC", "-pthread", "-shared")
 # No -ffast-math: checks for NaN must survive. The simd pragmas need no OpenMP runtime.
-_FLAGS = (
-    "-std=gnu11",
-    "-O2",
-    "-ftree-vectorize",
-    "-fopenmp-simd",
-    "-fno-math-errno",
-    "-fno-trapping-math",
-    "-fPIC",
-    "-pthread",
-    "-shared",
+_TUNING = ("-ftree-vectorize", "-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math")
+_NATIVE = ("-march=native",) if platform.machine().lower() in ("x86_64", "amd64") else ("-mcpu=native",)
+_CUT_SHORT = re.compile(
+    r"signal terminated|due to signal|Killed|memory exhausted|out of memory|No space left|quota exceeded"
 )
+
+
+class Rejected(AgfgenError):
+    """The compiler ran to its end and refused, so other flags may do."""
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,14 @@ class Compiler:
     command: tuple[str, ...]
     version: str
     flags: tuple[str, ...]
+
+    def variants(self) -> list["Compiler"]:
+        """Itself, and then with fewer of the flags that only bring speed.
+
+        Only a real build tells which will do: an old assembler fails on some kernels' native instructions alone.
+        """
+        omissions = [(), _NATIVE, _TUNING, _NATIVE + _TUNING]
+        return [replace(self, flags=tuple(flag for flag in self.flags if flag not in omit)) for omit in omissions]
 
     def build(self, source: Path, library: Path) -> None:
         """Everything the compiler writes goes beside the library, so it needs no home folder."""
@@ -48,7 +56,9 @@ class Compiler:
             errors="replace",
         )
         if done.returncode != 0 or not library.is_file():
-            raise AgfgenError(
+            # A passing shortage must not leave a slow kernel in the cache for good.
+            cut_short = not 0 <= done.returncode < 128 or _CUT_SHORT.search(done.stderr)
+            raise (AgfgenError if cut_short else Rejected)(
                 f"{shlex.join(self.command)} could not compile {source.name} (exit status {done.returncode}). "
                 f"Set CC to a working C compiler, or unset it and install agfgen[zig].\n{done.stderr[-2000:]}".strip()
             )
@@ -86,10 +96,9 @@ def _candidates(chosen: str) -> Iterator[tuple[tuple[str, ...], str | None]]:
 def find_compiler() -> Compiler:
     """CC if it is set, else the system's compiler, else the one in the ziglang wheel."""
     chosen = os.environ.get("CC", "").strip()
-    native = "-march=native" if platform.machine().lower() in ("x86_64", "amd64") else "-mcpu=native"
     for command, version in _candidates(chosen):
         if version is not None:
-            return Compiler(command, version, (*_FLAGS, native))
+            return Compiler(command, version, _NEEDED + _TUNING + _NATIVE)
     cause = f"CC={chosen} does not run: unset it, and" if chosen else "No C compiler was found:"
     raise AgfgenError(f"{cause} install gcc or clang, or run `pip install ziglang` (the extra agfgen[zig]).")
 
