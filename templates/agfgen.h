@@ -46,6 +46,9 @@ typedef struct { double lo, hi; } agf_range;
 /* Both give the value, then the gradient. */
 void agf_level_set(const double *constants, const double *x, double *result);
 void agf_level_set_range(const double *constants, const agf_range *x, agf_range *result);
+/* The value's least and most in each box, by the agf_level_set_range at `address`. Boxes are rows of `dim` ranges. */
+void agf_level_set_ranges(int64_t address, const double *constants, int64_t dim, int64_t count, const double *boxes,
+                          double *least, double *most);
 
 /* A closed mesh of triangles, or segments in 2D, with an index over a window of the grid. */
 typedef struct {
@@ -70,6 +73,7 @@ typedef struct {
     int32_t cells[3];
     double spacing[3];
     double tolerance;              /* walls closer than this are one */
+    int32_t has_kinks; /* walls that bound nothing, across which the integrand is not smooth */
 } agf_shape;
 
 typedef struct { double *data; int64_t size, capacity; } agf_buffer;

@@ -72,3 +72,63 @@ static inline range range_atan2(range y, range x)
     if (!(x.lo > 0 || one_signed(y))) return (range){-M_PI, M_PI};
     return hull(between(atan2(y.lo, x.lo), atan2(y.lo, x.hi)), between(atan2(y.hi, x.lo), atan2(y.hi, x.hi)));
 }
+
+static inline range range_clip(range a, range lo, range hi) { return (range){clip(a.lo, lo.lo, hi.hi), clip(a.hi, lo.lo, hi.hi)}; }
+
+/* ---- Gamma, of a positive argument ---- */
+
+static inline double log_gamma(double a) { return lgamma(larger(a, 1e-300)); }
+
+/* Moved up by the recurrence, to where the asymptotic series is good to 1e-14. */
+static inline double digamma(double a)
+{
+    double sum = 0;
+    for (a = larger(a, 1e-300); a < 12; a++) sum -= 1 / a;
+    const double s = 1 / (a * a);
+    return sum + log(a) - 0.5 / a - s * (1.0 / 12 - s * (1.0 / 120 - s * (1.0 / 252 - s * (1.0 / 240 - s / 132))));
+}
+
+MONOTONE_EVERYWHERE(digamma)
+
+static inline range range_log_gamma(range a)
+{
+    const double lowest_at = 1.4616321449683623;
+    return (range){log_gamma(clip(lowest_at, a.lo, a.hi)), larger(log_gamma(a.lo), log_gamma(a.hi))};
+}
+
+/* ---- Bessel functions of whole order ---- */
+
+static inline double bessel_j(double n, double a) { return jn(n, a); }
+static inline double bessel_y(double n, double a) { return yn(n, a); }
+
+/* By Taylor's theorem about the middle, given a bound on the second derivative. */
+static inline range about_middle(double (*bessel)(double, double), double n, range a, double curvature)
+{
+    const double middle = (a.lo + a.hi) / 2, radius = (a.hi - a.lo) / 2, value = bessel(n, middle);
+    const double slope = (bessel(n - 1, middle) - bessel(n + 1, middle)) / 2;
+    const double reach = (fabs(slope) + curvature * radius / 2) * radius;
+    return (range){value - reach, value + reach};
+}
+
+/* J is monotone from 0 to past its order. Neither it nor any derivative exceeds 1. */
+static inline range range_bessel_j(range order, range a)
+{
+    const double n = order.lo;
+    if (largest(a) <= fabs(n) + 0.8) {
+        const range ends = between(bessel_j(n, a.lo), bessel_j(n, a.hi));
+        return a.lo < 0 && a.hi > 0 ? hull(ends, exactly(n == 0)) : ends;
+    }
+    return a.hi - a.lo < 2 ? about_middle(bessel_j, n, a, 1) : (range){-1, 1};
+}
+
+/* Y is monotone up to past its order. The modulus √(J² + Y²) falls with the argument and grows with the order,
+   so that of the order after next bounds the second derivative. */
+static inline range range_bessel_y(range order, range a)
+{
+    const double n = order.lo, turn = fabs(n) + 1;
+    const range near = between(bessel_y(n, a.lo), bessel_y(n, clip(turn, a.lo, a.hi)));
+    if (a.hi <= turn) return near;
+    const range far = {larger(a.lo, turn), a.hi};
+    const double modulus = hypot(bessel_j(fabs(n) + 2, far.lo), bessel_y(fabs(n) + 2, far.lo));
+    return hull(near, far.hi - far.lo < 2 ? about_middle(bessel_y, n, far, modulus) : (range){-modulus, modulus});
+}

@@ -42,6 +42,7 @@ _SLOPES: dict[str, Callable[[Graph, int, int], int]] = {
     "erf": lambda g, f, a: _bell(g, a, 1),
     "erfc": lambda g, f, a: _bell(g, a, -1),
     "fabs": lambda g, f, a: g.call("sign", a),
+    "log_gamma": lambda g, f, a: g.call("digamma", a),
 }
 
 
@@ -60,6 +61,12 @@ def _partials(graph: Graph, index: int) -> list[int]:
     if data == "atan2":
         scale = graph.power(graph.add(graph.power(args[0], 2), graph.power(args[1], 2)), -1)
         return [graph.mul(args[1], scale), graph.mul(graph.number(-1), args[0], scale)]
+    if data in ("bessel_j", "bessel_y"):
+        below, above = (graph.call(data, graph.add(args[0], graph.number(step)), args[1]) for step in (-1, 1))
+        difference = graph.add(below, graph.mul(graph.number(-1), above))
+        return [graph.number(0), graph.mul(graph.number(Fraction(1, 2)), difference)]
+    if data == "clip":  # it only keeps an argument where its function exists
+        return [graph.number(1), graph.number(0), graph.number(0)]
     if data in _SLOPES:
         return [_SLOPES[data](graph, index, args[0])]
     raise AgfgenError(

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import sympy as sp
 
-from agfgen.codegen.lower import Lowering
+from agfgen.codegen.lower import Lowering, as_atan2
 from agfgen.errors import AgfgenError
 from agfgen.forms.arguments import Argument
 from agfgen.forms.sampled import Sample
@@ -35,6 +35,9 @@ class Integrand(Lowering):
         if isinstance(leaf, Field) and not isinstance(leaf.source, Argument):
             return f"function{leaf.component}{leaf.orders}{leaf.side}"
         return super().leaf_outline(leaf)
+
+    def lower(self, expression: sp.Basic) -> int:
+        return self(as_atan2(expression)) if isinstance(expression, sp.arg) else super().lower(expression)
 
     def terminal(self, terminal: Terminal) -> int:
         if getattr(terminal, "side", "") and self.kind != "dS":

@@ -1,5 +1,6 @@
 """The source of a smooth level set: its value and gradient at a point, and bounds on them over a box."""
 
+import math
 from typing import Any
 
 import sympy as sp
@@ -20,6 +21,17 @@ class Magnitude(sp.Function):
     """An absolute value whose kink does not matter, because only one side of it is used."""
 
     is_extended_nonnegative = True
+
+
+class LogGamma(sp.Function):
+    """The logarithm of gamma, of an argument that is past all the poles."""
+
+
+class OuterBessel(sp.Function):
+    """besselj without its multiple zero at the origin: an argument smaller than the order is raised to that."""
+
+
+_DEFINED_BETWEEN = {sp.asin: (-1, 1), sp.acos: (-1, 1), sp.atanh: (-1, 1), sp.acosh: (1, math.inf)}
 
 
 def _innermost_exponentials(graph: Graph, root: int) -> list[int]:
@@ -89,3 +101,33 @@ class LoweredLevelSet(Lowering):
 
         inputs = (self.dim, tuple(self.graph.nodes), self.root)
         return Source(f"level_set_{self.dim}d", "forms/level_set.c.j2", inputs, context)
+
+
+class LoweredSwitch(LoweredLevelSet):
+    """A level on which an integrand switches. It is continued past where it exists, as the cutter looks there too."""
+
+    def lower(self, expression: sp.Basic) -> int:
+        graph = self.graph
+        if isinstance(expression, LogGamma):
+            return graph.call("log_gamma", self(expression.args[0]))
+        if isinstance(expression, sp.besselj):
+            return graph.call("bessel_j", self(expression.order), self(expression.argument))
+        if isinstance(expression, OuterBessel):
+            order, argument = self(expression.args[0]), self(Magnitude(expression.args[1]))
+            return graph.call("bessel_j", order, graph.call("clip", argument, order, self.constant(math.inf)))
+        if isinstance(expression, sp.bessely):
+            return graph.call("bessel_y", self(expression.order), self(Magnitude(expression.argument)))
+        if isinstance(expression, sp.log):
+            return graph.call("log", self(Magnitude(expression.args[0])))
+        if expression.func in _DEFINED_BETWEEN:
+            ends = map(self.constant, _DEFINED_BETWEEN[expression.func])
+            return graph.call(expression.func.__name__, graph.call("clip", self(expression.args[0]), *ends))
+        return super().lower(expression)
+
+    def constant(self, value: float) -> int:
+        self.constants.append(value)
+        return self.graph.node("constant", data=len(self.constants) - 1)
+
+    def _power(self, base: sp.Expr, exponent: sp.Expr) -> int:
+        whole = exponent.is_Number and float(exponent).is_integer()
+        return super()._power(base if whole else Magnitude(base), exponent)

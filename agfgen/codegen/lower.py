@@ -69,6 +69,22 @@ REWRITTEN: dict[Any, Any] = {
     sp.ITE: lambda a, b, c: (a & b) | (~a & c),
 }
 _UNORDERED = (sp.Add, sp.Mul, sp.Min, sp.Max, sp.And, sp.Or)
+DEFERRED = (sp.Derivative, sp.Subs, sp.Sum, sp.Product)
+
+
+def _in_real_coordinates(expression: sp.Basic) -> sp.Basic:
+    symbols = [symbol for symbol in expression.atoms(sp.Symbol) if axis_of(symbol) is not None]
+    return expression.xreplace({symbol: sp.Symbol(symbol.name, real=True) for symbol in symbols})
+
+
+def written_out(deferred: sp.Basic) -> sp.Basic:
+    """A derivative, sum or product that sympy has not evaluated yet, as far as it can be."""
+    return _in_real_coordinates(deferred).doit()
+
+
+def as_atan2(angle: sp.arg) -> sp.Expr:
+    real, imaginary = _in_real_coordinates(angle.args[0]).as_real_imag()
+    return sp.atan2(imaginary, real)
 
 
 class Lowering:
@@ -200,9 +216,8 @@ class Lowering:
     def _unusual(self, expression: sp.Basic) -> int:
         if expression.is_number:
             return self.number(expression)
-        if isinstance(expression, sp.Derivative | sp.Subs | sp.Sum | sp.Product):
-            symbols = [s for s in expression.atoms(sp.Symbol) if axis_of(s) is not None]
-            done = expression.xreplace({s: sp.Symbol(s.name, real=True) for s in symbols}).doit()
+        if isinstance(expression, DEFERRED):
+            done = written_out(expression)
             if not done.has(type(expression)):
                 return self(done)
         raise AgfgenError(

@@ -10,11 +10,27 @@ from agfgen.forms.data import as_expression, describe, entries, is_matrix, shape
 from agfgen.forms.terminals import AXES, MINUS, PLUS, Field, Terminal, axis_of, restrict
 
 Matrix = sp.ImmutableDenseMatrix
+STEPS = (sp.floor, sp.ceiling, sp.frac, sp.Mod)
 
 
 def _mismatch(operator: str, needs: str, *operands: Any) -> AgfgenError:
     found = " and ".join(f"{describe(shape_of(operand))} ({brief(operand, 70)})" for operand in operands)
     return AgfgenError(f"{operator} needs {needs}, but got {found}.")
+
+
+def _between_steps(expression: sp.Expr, coordinate: sp.Symbol) -> sp.Expr:
+    """The derivative where floor and its kin do not jump, as sympy takes it of a Piecewise."""
+    if not expression.has(*STEPS):
+        return expression.diff(coordinate)
+    steps = {step: sp.Dummy(real=True) for step in expression.atoms(*STEPS)}
+    frozen = expression.xreplace(steps)
+    derivative = frozen.diff(coordinate)
+    for step, symbol in steps.items():
+        if isinstance(step, sp.Mod | sp.frac):
+            dividend, divisor = (*step.args, sp.S.One)[:2]
+            rise, stretch = (_between_steps(part, coordinate) for part in (dividend, divisor))
+            derivative += frozen.diff(symbol) * (rise - stretch * sp.floor(dividend / divisor))
+    return derivative.xreplace({symbol: step for step, symbol in steps.items()})
 
 
 def _partial(expression: sp.Expr, axis: int) -> sp.Expr:
@@ -23,7 +39,7 @@ def _partial(expression: sp.Expr, axis: int) -> sp.Expr:
     # On a real variable, Abs and its kin have plain derivatives. The user's own symbol is put back after.
     real = sp.Symbol(AXES[axis], real=True)
     own = sorted((s for s in expression.atoms(sp.Symbol) if axis_of(s) == axis), key=sp.default_sort_key)
-    derivative = expression.xreplace(dict.fromkeys(own, real)).diff(real)
+    derivative = _between_steps(expression.xreplace(dict.fromkeys(own, real)), real)
     return derivative.xreplace({real: own[0]}) if own else derivative
 
 

@@ -6,14 +6,17 @@ from dataclasses import replace
 import numpy as np
 import sympy as sp
 
-from agfgen.errors import AgfgenError
-from agfgen.geometry.branches import switches
+from agfgen.errors import AgfgenError, brief, warn
 from agfgen.geometry.cutter import UNDECIDED, CutSet, classify
 from agfgen.geometry.mesh import Mesh
-from agfgen.geometry.regions import Group, Side
+from agfgen.geometry.regions import Group, everything
 from agfgen.geometry.rules import Entities, Rule
+from agfgen.geometry.switches import Switches, has_switches
 from agfgen.geometry.tree import View, pack
+from agfgen.geometry.zones import Zone
 from agfgen.ranks import world
+
+_UNRESOLVED_AREA = 1e-3  # of a facet. Closing in on a singular point leaves far less.
 
 
 def _subset(entities: Entities, chosen: np.ndarray) -> Entities:
@@ -26,34 +29,57 @@ def _subset(entities: Entities, chosen: np.ndarray) -> Entities:
     )
 
 
-def _cut_again(mesh: Mesh, entities: Entities, chosen: np.ndarray, kinks: View) -> Entities:
-    cells = entities.cells[chosen]
+def _cut_again(mesh: Mesh, entities: Entities, chosen: np.ndarray, kinks: View) -> tuple[Entities, np.ndarray]:
+    """The chosen entities with new rules, and the cells in which the cutter could not follow the kinks."""
+    cells, members = entities.cells[chosen], np.arange(len(chosen))
     shape = pack(mesh.grid, mesh.names, *entities.views, kinks)
+    shape.set(has_kinks=1)
     cut = CutSet(mesh.grid, shape, mesh.positions[cells], entities.axis, entities.end)
+    rough = cells[cut.usual.unresolved > _UNRESOLVED_AREA]
     if entities.labels is not None:
-        return cut.wall_entities(np.arange(len(cells)), entities.labels[chosen], cells)
-    return cut.entities(np.arange(len(cells)), cells, None if entities.others is None else entities.others[chosen])
+        return cut.wall_entities(members, entities.labels[chosen], cells), rough
+    return cut.entities(members, cells, None if entities.others is None else entities.others[chosen]), rough
 
 
-def _split(mesh: Mesh, groups: list[Entities], kinks: View) -> Iterator[Entities]:
+def _split(mesh: Mesh, groups: list[Entities], kinks: View, failures: list[str]) -> Iterator[Entities]:
     near = classify(mesh.grid, pack(mesh.grid, mesh.names, kinks), mesh.window.box) == UNDECIDED
     for entities in groups:
         touched = near[tuple((mesh.positions[entities.cells] - mesh.window.box[0]).T)]
         if not touched.all():
             yield _subset(entities, np.flatnonzero(~touched))
         if touched.any():
-            yield _cut_again(mesh, entities, np.flatnonzero(touched), kinks)
+            pieces, rough = _cut_again(mesh, entities, np.flatnonzero(touched), kinks)
+            if len(rough):
+                where = mesh.grid._describe(mesh.positions[rough[0]] + 0.5)
+                failures.append(f"a switch has no clear slope near {where}, or is far finer than the grid")
+            yield pieces
+
+
+def _covered(mesh: Mesh, groups: list[Entities]) -> Zone:
+    covered = np.zeros(len(mesh.positions), bool)
+    for entities in groups:
+        covered[entities.cells] = True
+    return Zone(mesh.grid, mesh.positions, np.flatnonzero(covered), everything(mesh.grid.dim))
 
 
 def split_at_kinks(mesh: Mesh, groups: list[Entities], integrand: sp.Expr) -> list[Entities]:
-    dim = mesh.grid.dim
-    walls = switches(integrand, dim, mesh.names[0])
-    if not walls:
+    """The same entities, with rules that follow the integrand's switches. Where those cannot be followed, it warns."""
+    if not has_switches(integrand):
         return groups
-    # Both sides of a kink are inside, so it bounds nothing, but the cutter still splits its integrals there.
-    kinks = View(Group(False, tuple(Group(True, (Side(wall), ~Side(wall)), dim) for wall in walls), dim))
-    try:
-        with world.apart():
-            return list(_split(mesh, groups, kinks))
-    except AgfgenError:  # a kink that the cutter cannot follow is left to the plain rule
-        return groups
+    with world.apart():
+        switches = Switches(integrand, _covered(mesh, groups), mesh.names[0])
+        failures = switches.failures
+        if switches.kinks:
+            # Both sides of a kink are inside, so it bounds nothing, but the cutter still splits its integrals there.
+            kinks = View(Group(False, tuple(switches.kinks), mesh.grid.dim))
+            try:
+                groups = list(_split(mesh, groups, kinks, failures))
+            except AgfgenError as error:
+                failures.append(f"cutting along them fails. {str(error).split('. ')[0]}")
+    if failure := world.first(failures[0] if failures else None):
+        warn(
+            f"The integral of {brief(integrand, 100)} is not split at all its switches, so it is only roughly right: "
+            f"{failure}. Use more cells, write the switch with a simpler function that crosses zero steeply, "
+            "or give the data as a Coefficient to accept plain quadrature."
+        )
+    return groups
