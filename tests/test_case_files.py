@@ -61,6 +61,43 @@ def test_declared_code_page(read, name, encoding):
     assert read(f"# encoding: {encoding}\n{CASE.replace('rod', name)}".encode(encoding)).shape._names == (name,)
 
 
+@pytest.mark.parametrize("name, encoding", [("表面", "cp932"), ("ソ", "cp932"), ("乗客", "gbk"), ("功能", "cp950")])
+def test_a_code_page_that_breaks_the_syntax_is_named_with_a_cure_that_works(read, name, encoding):
+    content = CASE.replace("rod", name).encode(encoding)
+    with pytest.raises(AgfgenError, match=f"case.toml: The file is not UTF-8.*'# encoding: {encoding}'"):
+        read(content)
+    for line in (f"# encoding: {encoding}\n", f"# -*- coding: {encoding} -*-\r\n"):
+        assert read(line.encode() + content).shape._names == (name,)
+
+
+def test_a_slip_in_a_legacy_file_is_not_blamed_on_its_code_page(read):
+    with pytest.raises(AgfgenError, match=r"case.toml: This is not valid TOML.*viscosity = 2,5"):
+        read(f"# 粘度、表\n{CASE}".replace("= 2\n", "= 2,5\n").encode("cp932"))
+
+
+@pytest.mark.parametrize(
+    "content, words",
+    [
+        (f"```toml\n{CASE}```\n", "Line 1 is the fence of a Markdown code block"),
+        (f"Try this:\n\n  ~~~\n{CASE}  ~~~\nGood luck!".encode("utf-16"), "Line 3 is the fence"),
+        (f"```\n# 表\n{CASE}```".encode("cp932"), "Line 1 is the fence"),
+        (f"{GRID}```", "Line 5 is the fence"),
+        (CASE.replace('"rod"', "“rod”"), "left double quotation mark.*plain ASCII"),
+        (CASE.replace("[0, 0]", "[−1, 0]"), "minus sign.*plain ASCII"),
+        (CASE.replace("viscosity =", "viscosity ＝"), "fullwidth equals sign"),
+        (CASE.replace("xmax", "Düse"), "'ü'.*in quotes"),
+    ],
+    ids=range(8),
+)
+def test_what_pasting_brings_along_is_named(read, content, words):
+    with pytest.raises(AgfgenError, match=f"case.toml: .*{words}"):
+        read(content)
+
+
+def test_a_fence_in_a_string_or_a_comment_is_harmless(read):
+    assert read("# ```toml\n" + CASE.replace('"rod"', '"""\n```rod"""')).shape._names == ("```rod",)
+
+
 def test_pasted_spaces_and_a_stray_byte(read):
     with pytest.warns(AgfgenWarning, match="not UTF-8"):
         case = read(CASE.replace("rod", "Düse").replace("= ", "=\u00a0").encode() + b"# 20 \xb0C")

@@ -3,6 +3,7 @@
 import codecs
 import re
 import tomllib
+import unicodedata
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -18,13 +19,17 @@ _MARKS = {  # UTF-32 first, as its mark begins with that of UTF-16
     codecs.BOM_UTF8: "utf-8",
 }
 _UNMARKED = {"x000": "utf-32-le", "000x": "utf-32-be", "x0": "utf-16-le", "0x": "utf-16-be"}
-_DECLARED = re.compile(rb"#[ \t]*(?:en)?coding[:=][ \t]*([\w-]{1,30})")
-_CODE_PAGES = ("cp", "iso8859", "koi8", "mac-", "gb", "big5", "shift_jis", "euc")  # Python has other kinds of codec
+_DECLARED = re.compile(rb"#[ \t]*(?:-\*-[ \t]*)?(?:en)?coding[:=][ \t]*([\w-]{1,30})")
+# Python has other kinds of codec too.
+_CODE_PAGES = ("cp", "iso8859", "koi8", "mac-", "gb", "big5", "shift_jis", "euc", "johab", "tis-620")
+# In these, the second byte of a character may be a backslash, which breaks a string that is read byte by byte.
+_DOUBLE_BYTE = {"cp932": "Japanese", "gbk": "simplified Chinese", "cp950": "traditional Chinese"}
 _AS_WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
 _GUESSED = (
     "The file is not UTF-8, so it was read as Windows-1252. "
     "If that is wrong, save it as UTF-8, or name its code page in a first line such as '# encoding: cp1251'."
 )
+_FENCE = re.compile(r"(?m)^[ \t]*+(?:```|~~~)")
 # tomllib's memory grows as the square of a dotted key's length.
 _LONG_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){64}""")
 
@@ -38,6 +43,23 @@ def _encoding(data: bytes) -> str:
     return _UNMARKED.get(zeros) or _UNMARKED.get(zeros[:2], "utf-8")
 
 
+def _syntax_error(text: str, error: tomllib.TOMLDecodeError) -> str:
+    if fence := _FENCE.search(text):
+        number = text.count("\n", 0, fence.start()) + 1
+        return (
+            f"Line {number} is the fence of a Markdown code block, which is no part of TOML. "
+            "Delete the fences and any text outside them."
+        )
+    place = re.search(r"at line (\d+), column (\d+)", str(error))
+    line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
+    message = f"This is not valid TOML. {brief(error)}: {brief(repr(line.strip()))}"
+    culprit = line[int(place[2]) - 1 :][:1] if place else ""
+    if culprit.isascii():
+        return message
+    cure = "Put a name that holds it in quotes" if culprit.isalpha() else "Type the plain ASCII character instead"
+    return f"{message}. It has {culprit!r} ({unicodedata.name(culprit, 'unnamed').lower()}). {cure}."
+
+
 def _parse(text: str) -> dict[str, Any]:
     text = re.sub(r"\r\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
     text = re.sub("[\u00a0\u2009\u202f\u3000]", " ", text)  # as pasted from a web page
@@ -47,9 +69,7 @@ def _parse(text: str) -> dict[str, Any]:
         if not _LONG_KEY.search(text):
             return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        place = re.search(r"at line (\d+)", str(error))
-        line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
-        raise AgfgenError(f"This is not valid TOML. {brief(error)}: {brief(repr(line.strip()))}") from None
+        raise AgfgenError(_syntax_error(text, error)) from None
     except ValueError:
         raise AgfgenError("A number has too many digits.") from None
     except RecursionError:
@@ -67,6 +87,25 @@ def _is_ascii(tables: dict[str, Any]) -> bool:
     return True
 
 
+def _parses_as(data: bytes, encoding: str) -> bool:
+    try:
+        _parse(data.decode(encoding))
+    except (AgfgenError, UnicodeError):
+        return False
+    return True
+
+
+def _legacy_failure(data: bytes, error: AgfgenError) -> str:
+    """Code pages cannot be told apart by their bytes, so those that would do are offered, and none is chosen."""
+    fitting = [f"'# encoding: {page}' for {script}" for page, script in _DOUBLE_BYTE.items() if _parses_as(data, page)]
+    if not fitting:
+        return f"{error} {_GUESSED}"
+    return (
+        "The file is not UTF-8, but in a legacy code page that it does not name. "
+        f"Save it as UTF-8, or add a first line: {', or '.join(fitting)}."
+    )
+
+
 def _parse_legacy(data: bytes, path: Path) -> dict[str, Any]:
     if declared := _DECLARED.match(data):
         with suppress(LookupError, UnicodeError):
@@ -76,7 +115,7 @@ def _parse_legacy(data: bytes, path: Path) -> dict[str, Any]:
     try:  # byte by byte, so that one stray byte leaves the rest of a UTF-8 file alone
         tables = _parse(data.decode("utf-8", "surrogateescape").translate(_AS_WESTERN))
     except AgfgenError as error:
-        raise AgfgenError(f"{error} {_GUESSED}") from None
+        raise AgfgenError(_legacy_failure(data, error)) from None
     if not _is_ascii(tables):  # in a comment, the guess cannot matter
         warn(f"{path}: {_GUESSED}")
     return tables
