@@ -37,9 +37,20 @@ def stop(activity):
 """
 
 
+# Open MPI 4 and 5 must be allowed more ranks than cores, and to run as root, as in a container.
+LAUNCHER_SETTINGS = {
+    "MPIEXEC_TIMEOUT": "600",
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_mpi_yield_when_idle": "1",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+}
+
+
 def on_ranks(ranks, folder, *arguments, **variables):
     command = [*([MPIEXEC, "-n", str(ranks)] if ranks else []), sys.executable, *map(str, arguments)]
-    settings = os.environ | {"MPIEXEC_TIMEOUT": "600", "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe"}
+    settings = os.environ | LAUNCHER_SETTINGS
     return subprocess.run(command, cwd=folder, env=settings | variables, capture_output=True, text=True, timeout=630)
 
 
@@ -53,7 +64,7 @@ def output(*arguments, **variables):
 def results(tmp_path_factory):
     """By count of ranks, with 0 for the plain run. That the output parses shows that only one rank printed."""
     mpi_problems.prepare(folder := tmp_path_factory.mktemp("problems"))
-    return [json.loads(output(ranks, folder, mpi_problems.__file__)) for ranks in range(5)]
+    return [json.loads(output(n, folder, mpi_problems.__file__, AGFGEN_MPI=str(min(n, 1)))) for n in range(5)]
 
 
 @needs_mpi
@@ -220,6 +231,108 @@ def test_an_error_found_by_one_rank_can_be_caught_by_all(tmp_path):
 def test_the_command_reports_a_mistake_once(tmp_path):
     done = on_ranks(3, tmp_path, "-m", "agfgen", "run", "missing.toml")
     assert done.returncode != 0 and done.stderr.count("agfgen: error:") == 1
+
+
+@needs_mpi
+def test_petscs_failures_blame_the_options_only_if_there_are_any(tmp_path):
+    solve = "solve(a == L, solver='iterative')"
+    theirs = on_ranks(2, tmp_path, "-c", DISC + solve, "-coarse_pc_type", "nonsense").stderr
+    assert "nonsense. Check its options, which are -coarse_pc_type." in theirs
+    spoil = "from agfgen.solvers import petsc\npetsc._COARSE_OPTIONS['pc_type'] = 'nonsense'\n"
+    ours = on_ranks(2, tmp_path, "-c", DISC + spoil + solve).stderr
+    assert "failed on agfgen's own settings" in ours and "Check its options" not in ours
+
+
+@needs_mpi
+def test_the_near_nullspace_is_orthonormal(tmp_path):
+    """For a Laplacian, and for a diagonal matrix, on which relaxing leaves nothing. One mode is given twice."""
+    script = """
+import json, numpy as np, scipy.sparse
+from agfgen.ranks import world
+from agfgen.solvers.petsc import PetscLevels
+own, found = slice(200 * world.RANK, 200 * (world.RANK + 1)), []
+modes = np.arange(400.0)[own, None] ** [0, 1, 2]
+for neighbour in (-1.0, 0.0):
+    matrix = scipy.sparse.diags_array([neighbour, 2.0, neighbour], offsets=[-1, 0, 1], shape=(400, 400)).tocsr()
+    levels = PetscLevels(matrix[own], modes if neighbour else modes[:, [0, 1, 1, 2]], 1, 1)
+    basis = levels.levels.getOperators()[0].getNearNullSpace().getVecs()
+    found.append([[a.dot(b) for a in basis] for b in basis])
+    assert np.isfinite(levels.cycle(np.ones(200))).all()
+print(json.dumps(found))
+"""
+    assert np.array(json.loads(output(2, tmp_path, "-c", script))) == pytest.approx(np.array([np.eye(3)] * 2))
+
+
+@needs_mpi
+def test_ranks_agree_on_the_memory_that_the_poorest_has(tmp_path):
+    script = """
+import resource
+from mpi4py.MPI import COMM_WORLD as world
+if world.rank == 1: resource.setrlimit(resource.RLIMIT_DATA, (10**9, 10**9))
+from agfgen.resources import usable_memory
+print(*world.allgather(usable_memory()))
+"""
+    first, second = map(int, output(2, tmp_path, "-c", script).split())
+    assert 10**9 < first == second <= 2 * 10**9
+
+
+PLAIN = """
+from agfgen import *
+from agfgen.ranks import world
+print(world.DISTRIBUTED, round(assemble(1 * dx(domain=Domain(Grid((0, 0), (2, 1), 4))))))
+"""
+
+
+@needs_mpi
+@pytest.mark.parametrize("start", ["import mpi4py.MPI", "import agfgen"])
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_a_child_of_a_rank_is_a_plain_process(tmp_path, ranks, start):
+    """Through a shell, with all the rank's files open, as `os.system` would run it."""
+    (tmp_path / "child.py").write_text(PLAIN)
+    script = f"""{start}
+import subprocess, sys
+command = ["sh", "-c", '"$0" child.py >> results; exit $?', sys.executable]
+subprocess.run(command, close_fds=False, check=True)
+"""
+    output(ranks, tmp_path, "-c", script)
+    assert (tmp_path / "results").read_text() == "False 2\n" * ranks
+
+
+@needs_mpi
+def test_a_wrapper_passes_its_rank_on(tmp_path):
+    wrapper = "import subprocess, sys; subprocess.run([sys.executable, '-c', sys.argv[1]], close_fds=False, check=True)"
+    assert output(2, tmp_path, "-c", wrapper, PLAIN) == "True 2\n"
+
+
+@needs_mpi
+def test_one_task_uses_mpi_only_for_petscs_options(tmp_path):
+    assert output(1, tmp_path, "-c", PLAIN) == "False 2\n"
+    assert output(1, tmp_path, "-c", PLAIN, "-ksp_monitor") == "True 2\n"
+
+
+@pytest.fixture
+def broken_mpi(tmp_path):
+    """Shadows mpi4py and petsc4py in the folder where the tests' Pythons run."""
+    for name in ("mpi4py", "petsc4py"):
+        (tmp_path / f"{name}.py").write_text("raise ValueError('numpy.dtype size changed')")
+
+
+@pytest.mark.parametrize(
+    "inherited",
+    [
+        {"OMPI_COMM_WORLD_SIZE": 1, "OMPI_COMM_WORLD_RANK": 0},
+        {"PMI_SIZE": 1, "PMI_RANK": 0},
+        {"SLURM_STEP_NUM_TASKS": 1, "PMIX_RANK": 0},
+        {"PMI_SIZE": 4, "PMI_RANK": 2, "PMI_FD": 99},
+    ],
+    ids=["Open MPI", "MPICH", "Slurm", "closed socket"],
+)
+def test_a_launchers_variables_alone_start_no_mpi(python, broken_mpi, inherited):
+    assert python.output("-c", PLAIN, **inherited) == "False 2"
+
+
+def test_an_mpi_that_does_not_load_is_explained(python, broken_mpi):
+    assert "does not load: numpy.dtype size changed" in python.run("-c", PLAIN, PMI_SIZE=2).stderr
 
 
 def test_a_plain_run_imports_neither_mpi_nor_petsc(python):

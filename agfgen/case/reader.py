@@ -24,6 +24,7 @@ from agfgen.problems.navier_stokes import NavierStokes
 from agfgen.problems.stokes import Stokes
 from agfgen.solvers.failures import SolverError
 from agfgen.solvers.linear import SOLVERS
+from agfgen.solvers.petsc import PetscError
 
 VERSION = 1
 _EXTENSIONS = {"serendipity": "serendipity", "standard": "standard", "none": None}
@@ -137,6 +138,8 @@ class Case:
     def solve(self, problem: Stokes, info: dict[str, Any]) -> Flow:
         try:
             return problem.solve(info=info, **self.solver_options)
+        except PetscError:
+            raise  # no key of the file is at fault
         except SolverError as error:
             raise self._root["solver"].error(error) from None
         except AgfgenError as error:

@@ -1,5 +1,7 @@
 """What PETSc does under MPI: the Krylov iteration, the algebraic levels, and any solver that its options name."""
 
+import math
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -14,6 +16,10 @@ from agfgen.solvers.failures import SolverError
 from agfgen.solvers.vectors import mix
 
 _RESTART = 60
+_BROKE_DOWN = "The iteration broke down: the system is singular, or PETSc's preconditioner failed on it."
+_OUT_OF_MEMORY = 55  # PETSC_ERR_MEM
+_DEPENDENT = 1e-10  # of a vector's length
+_SOLVER_PREFIXES = ("ksp_", "pc_", "coarse_", "fieldsplit_", "sub_", "mat_", "mg_")
 _COARSE_OPTIONS = {
     "pc_type": "gamg",
     "pc_gamg_threshold": 0,
@@ -23,6 +29,12 @@ _COARSE_OPTIONS = {
     "mg_levels_pc_type": "sor",
     "mg_coarse_pc_type": "svd",  # a field that floats leaves the coarsest matrix singular
 }
+# An aggregate of one node has fewer unknowns than there are rigid motions. That leaves empty rows, on which SOR fails.
+_COARSE_OPTIONS_WITH_ROTATIONS = _COARSE_OPTIONS | {"mg_levels_pc_type": "jacobi", "mg_levels_ksp_max_it": 4}
+
+
+class PetscError(AgfgenError):
+    """PETSc itself failed. The problem that was posed is not the cause."""
 
 
 def petsc_option(name: str, kind: Callable[[str], Any] = str) -> Any:
@@ -41,13 +53,37 @@ def krylov_options() -> list[str]:
 
 
 @contextmanager
-def _blamed_on_options() -> Iterator[None]:
+def _explained() -> Iterator[None]:
+    """Turns PETSc's errors into ours. They point to the user's options only if there are any."""
     try:
         yield
     except PETSc.Error as error:
         if error.__cause__:  # it only passed through PETSc, as Ctrl-C does
             raise error.__cause__ from None
-        raise AgfgenError(f"PETSc failed. Check its options: {brief(str(error).splitlines()[-1], 400)}") from error
+        cause = brief(re.sub(r"^\[\d+\] ", "", str(error).splitlines()[-1]), 400).rstrip(".")
+        if error.ierr == _OUT_OF_MEMORY:
+            raise MemoryError(f"PETSc ran out of memory: {cause}.") from error
+        if given := [f"-{name}" for name in PETSc.Options().getAll() if name.startswith(_SOLVER_PREFIXES)]:
+            raise PetscError(f"PETSc failed: {cause}. Check its options, which are {', '.join(given)}.") from error
+        version = ".".join(map(str, PETSc.Sys.getVersion()))
+        raise PetscError(
+            f"PETSc {version} failed on agfgen's own settings: {cause}. Please report this. "
+            "A run without MPI does not use PETSc, and nor does solver='direct'."
+        ) from error
+
+
+@contextmanager
+def _default_options(prefix: str, defaults: dict[str, object]) -> Iterator[None]:
+    """Sets those that the user has not, for a while."""
+    options = PETSc.Options(prefix)
+    missing = [name for name in defaults if not options.hasName(name)]
+    try:
+        for name in missing:
+            options[name] = defaults[name]
+        yield
+    finally:
+        for name in missing:
+            del options[name]
 
 
 def _matrix(rows: scipy.sparse.csr_array, block: int = 1) -> Any:
@@ -60,34 +96,51 @@ def _vector(values: np.ndarray) -> Any:
     return PETSc.Vec().createWithArray(values, comm=COMM)
 
 
+def _orthonormalise(vector: Any, basis: list[Any]) -> bool:
+    """In place, against an orthonormal basis. False if nothing but rounding is left of it."""
+    length = vector.norm()
+    for other in basis * 2:  # the second pass of Gram-Schmidt removes the rounding of the first
+        vector.axpy(-vector.dot(other), other)
+    return vector.normalize() > _DEPENDENT * length
+
+
+def _near_nullspace(matrix: Any, modes: np.ndarray) -> Any:
+    """PETSc requires it to be orthonormal, though only a debug build checks."""
+    basis: list[Any] = []
+    zero = _vector(np.zeros(len(modes)))
+    for mode in modes.T:
+        relaxed = _vector(mode.copy())  # so that it feels the walls
+        matrix.SOR(zero, relaxed, sortype=PETSc.Mat.SORType.LOCAL_SYMMETRIC_SWEEP, its=2)
+        # Relaxation leaves nothing of a mode if the matrix is diagonal.
+        for candidate in (relaxed, _vector(mode.copy())):
+            if _orthonormalise(candidate, basis):
+                basis.append(candidate)
+                break
+    return PETSc.NullSpace().create(vectors=basis, comm=COMM)
+
+
 class PetscLevels:
     """One cycle of PETSc's smoothed aggregation, on each of `copies` interleaved vectors."""
 
     def __init__(self, rows: scipy.sparse.csr_array, modes: np.ndarray, block: int, copies: int) -> None:
-        matrix, options = _matrix(rows, block), PETSc.Options("coarse_")
-        relaxed = [_vector(mode.copy()) for mode in modes.T]
-        for mode in relaxed:  # so that they feel the walls
-            matrix.SOR(_vector(np.zeros(len(modes))), mode, sortype=PETSc.Mat.SORType.LOCAL_SYMMETRIC_SWEEP, its=2)
-        matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=relaxed, comm=COMM))
-        self.copies, self.levels, (self.x, self.b) = copies, PETSc.PC().create(COMM), matrix.createVecs()
-        self.levels.setOptionsPrefix("coarse_")
-        self.levels.setOperators(matrix)
-        defaults = {name: value for name, value in _COARSE_OPTIONS.items() if not options.hasName(name)}
-        try:
-            for name, value in defaults.items():
-                options[name] = value
-            with _blamed_on_options():
-                self.levels.setFromOptions()
-                self.levels.setUp()
-        finally:
-            for name in defaults:
-                del options[name]
+        self.copies = copies
+        defaults = _COARSE_OPTIONS_WITH_ROTATIONS if modes.shape[1] > block else _COARSE_OPTIONS
+        with _explained(), _default_options("coarse_", defaults):
+            matrix = _matrix(rows, block)
+            matrix.setNearNullSpace(_near_nullspace(matrix, modes))
+            self.x, self.b = matrix.createVecs()
+            self.levels = PETSc.PC().create(COMM)
+            self.levels.setOptionsPrefix("coarse_")
+            self.levels.setOperators(matrix)
+            self.levels.setFromOptions()
+            self.levels.setUp()
 
     def cycle(self, b: np.ndarray) -> np.ndarray:
         x = np.empty(len(b))
         for copy in range(self.copies):
             self.b.array_w[:] = b[copy :: self.copies]
-            self.levels.apply(self.b, self.x)
+            with _explained():
+                self.levels.apply(self.b, self.x)
             x[copy :: self.copies] = self.x.array_r
         return x
 
@@ -111,22 +164,26 @@ class PetscCycles:
     def __init__(self, steps: Any) -> None:
         size, self.iterations = (len(steps.weights), PETSc.DECIDE), 0
         self.krylov = krylov = PETSc.KSP().create(COMM)
-        krylov.setOperators(PETSc.Mat().createPython((size, size), _Shell(steps), COMM))
+        operator = PETSc.Mat().createPython((size, size), _Shell(steps), COMM)
+        operator.setUp()
+        krylov.setOperators(operator)
         krylov.setType("gmres")
         krylov.setGMRESRestart(_RESTART)
         krylov.getPC().setType("python")
         krylov.getPC().setPythonContext(_Shell(steps))
         krylov.setMonitor(lambda _, step, size: announce(f"solving: iteration {step}"))
-        with _blamed_on_options():
+        with _explained():
             krylov.setFromOptions()
 
     def cycle(self, residual: np.ndarray, error: np.ndarray, gain: float, length: int, x: np.ndarray) -> bool:
-        self.krylov.setTolerances(min(gain, 0.5), 0, 1e30, length)
-        with _blamed_on_options():
+        if not math.isfinite(gain):
+            raise SolverError(_BROKE_DOWN)
+        with _explained():
+            self.krylov.setTolerances(min(gain, 0.5), 0, 1e30, length)
             self.krylov.solve(_vector(residual), _vector(error))
         self.iterations += max(1, self.krylov.getIterationNumber())
         if self.krylov.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_NANORINF:
-            raise SolverError("The iteration broke down, so the system is probably singular.")
+            raise SolverError(_BROKE_DOWN)
         mix(x, 1, error, 1, x)
         return self.krylov.getConvergedReason() > 0
 
@@ -141,7 +198,7 @@ class OptionsMethod:
         matrix, krylov = _matrix(rows), PETSc.KSP().create(COMM)
         krylov.setOperators(matrix)
         krylov.setTolerances(1e-8)
-        with _blamed_on_options():
+        with _explained():
             krylov.setFromOptions()
         if krylov.getPC().getType() == "fieldsplit":
             first = matrix.getOwnershipRange()[0]
@@ -151,7 +208,7 @@ class OptionsMethod:
 
         def solve(b: np.ndarray) -> np.ndarray:
             x = np.zeros(len(b))
-            with _blamed_on_options():
+            with _explained():
                 krylov.solve(_vector(b), _vector(x))
             self.iterations += krylov.getIterationNumber()
             if (reason := krylov.getConvergedReason()) < 0:
