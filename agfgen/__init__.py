@@ -13,7 +13,7 @@ from agfgen.forms.arguments import (
     TrialFunctions,
 )
 from agfgen.forms.form import dS, ds, dx
-from agfgen.forms.operators import Identity, avg, curl, div, dot, grad, inner, jump, laplacian, outer, sym, tr
+from agfgen.forms.operators import Identity, avg, curl, div, dot, grad, inner, jump, laplacian, outer, restrict, sym, tr
 from agfgen.forms.sampled import Coefficient
 from agfgen.forms.terminals import Constant
 from agfgen.forms.variation import derivative, lhs, rhs
@@ -86,6 +86,7 @@ __all__ = [
     "outer",
     "permeability",
     "plot",
+    "restrict",
     "rhs",
     "save",
     "solve",

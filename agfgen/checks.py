@@ -1,15 +1,42 @@
-"""Checks on the plain numbers that users pass."""
+"""Checks on the plain numbers and arrays that users pass."""
 
 import math
 import numbers
-from typing import Any
+from itertools import chain
+from typing import Any, TypeVar
 
 import numpy as np
 
 from agfgen.errors import AgfgenError, brief
 
+Value = TypeVar("Value")
+
+
+def is_masked(value: Any) -> bool:
+    """Whether an array has a masked entry, or any array in nested lists has. numpy.asarray would drop the mask."""
+    items = [value]
+    for _ in range(4):  # deeper than any input, and an end for a list that holds itself
+        kinds = set(map(type, items))
+        if any(issubclass(kind, np.ma.MaskedArray) for kind in kinds) and any(map(np.ma.is_masked, items)):
+            return True
+        if not kinds <= {list, tuple}:
+            nested = any(issubclass(kind, list | tuple) for kind in kinds)
+            items = [item for item in items if isinstance(item, list | tuple)] if nested else []
+        items = list(chain.from_iterable(items))
+    return False
+
+
+def unmasked(value: Value, what: str) -> Value:
+    """The value itself, unless it has masked entries."""
+    if is_masked(value):
+        raise AgfgenError(f"{what} must have no masked entries. Leave them out, or give them values with .filled().")
+    return value
+
 
 def real(value: Any, what: str) -> float:
+    unmasked(value, what)
+    if getattr(value, "is_number", True) is False:  # float would take a Constant, and not follow its changes
+        raise AgfgenError(f"{what} must be a finite number, not {brief(repr(value))}. Of a Constant, pass its .value.")
     try:
         number = math.nan if isinstance(value, str | bytes | bool) else float(value)
     except (TypeError, ValueError, OverflowError):

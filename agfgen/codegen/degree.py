@@ -4,7 +4,7 @@ from typing import Any
 
 from agfgen.codegen.integrand import Integrand
 from agfgen.forms.form import MAX_DEGREE
-from agfgen.forms.sampled import Sample
+from agfgen.forms.terminals import Field
 
 
 def _field_degrees(space: Any, orders: tuple[int, ...]) -> list[int]:
@@ -22,7 +22,7 @@ def estimate_degree(integrand: Integrand) -> int:
         if op == "argument":
             space = integrand.spaces[data[0]].parts[data[1].part]
             degrees[index], order = _field_degrees(space, data[1].orders), max(order, space.order)
-        elif op == "input" and isinstance(integrand.inputs[data], Sample):
+        elif op == "input" and not isinstance(integrand.inputs[data], Field):
             degrees[index], polynomial = [1] * integrand.dim, False
         elif op == "input":
             field = integrand.inputs[data]

@@ -9,7 +9,7 @@ from agfgen.codegen.lower import Lowering, as_atan2
 from agfgen.errors import AgfgenError
 from agfgen.forms.arguments import Argument
 from agfgen.forms.sampled import Sample
-from agfgen.forms.terminals import MINUS, Field, Normal, Size, Terminal
+from agfgen.forms.terminals import AXES, MINUS, Field, Normal, Place, Size, Terminal
 
 
 class Derivative(NamedTuple):
@@ -27,7 +27,7 @@ class Integrand(Lowering):
     def __init__(self, expressions: Sequence[sp.Expr], kind: str, dim: int) -> None:
         super().__init__(dim)
         self.kind = kind
-        self.inputs: list[Field | Sample] = []  # derivatives of Functions, and Python functions, by slot
+        self.inputs: list[Field | Sample | Place] = []  # what is evaluated before the kernel runs, by slot
         self.spaces: dict[int, Any] = {}  # of the test and the trial function
         self.roots = tuple(self(expression) for expression in expressions)
 
@@ -40,8 +40,14 @@ class Integrand(Lowering):
         return self(as_atan2(expression)) if isinstance(expression, sp.arg) else super().lower(expression)
 
     def terminal(self, terminal: Terminal) -> int:
+        if isinstance(terminal, Place) and (self.kind != "dS" or terminal.axis >= self.dim):
+            return self(sp.Symbol(AXES[terminal.axis]))
+        if isinstance(terminal, Sample | Place):
+            return self._input(terminal)
         if getattr(terminal, "side", "") and self.kind != "dS":
-            raise AgfgenError(f"{terminal} has a side, as jump and avg give it, which means nothing outside dS.")
+            raise AgfgenError(
+                f"{terminal} has a side, as jump, avg and restrict give it, which means nothing outside dS."
+            )
         if isinstance(terminal, Size):
             return self.constant(terminal)
         if isinstance(terminal, Normal):
@@ -49,18 +55,19 @@ class Integrand(Lowering):
                 raise AgfgenError(f"The normal {terminal} exists only on ds and dS, not inside the domain.")
             sign = self.graph.number(-1 if terminal.side == MINUS else 1)
             return self.graph.mul(sign, self.graph.node("normal", data=terminal.axis))
-        if isinstance(terminal, Sample):
-            return self._input(terminal)
         return self._field(terminal) if isinstance(terminal, Field) else super().terminal(terminal)
 
-    def _input(self, terminal: Field | Sample) -> int:
+    def _input(self, terminal: Field | Sample | Place) -> int:
         self.inputs.append(terminal)
         return self.graph.node("input", data=len(self.inputs) - 1)
 
     def _field(self, field: Field) -> int:
         source = field.source
         if self.kind == "dS" and not field.side and (any(field.orders) or not source.space.continuous):
-            raise AgfgenError(f"{field} has two values on a facet. On dS, put it inside jump or avg.")
+            raise AgfgenError(
+                f"{field} has two values on a facet. On dS, put it inside jump or avg, or pick a side: "
+                "u('+') for a function or its gradient, and restrict(expression, '+') for any expression."
+            )
         if not isinstance(source, Argument):
             return self._input(field)
         if self.spaces.setdefault(source.role, source.parent).parts != source.parent.parts:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from agfgen import checks
 from agfgen.errors import AgfgenError, brief
 from agfgen.forms.sampled import Coefficient
 
@@ -36,7 +37,7 @@ def as_expression(data: Any, what: str = "The data") -> Any:
     if isinstance(data, sp.Expr):
         return data
     if isinstance(data, np.ndarray | sp.NDimArray):
-        return as_expression(data.tolist(), what)
+        return as_expression(checks.unmasked(data, what).tolist(), what)
     if isinstance(data, numbers.Rational) and not isinstance(data, bool):
         return sp.Rational(int(data.numerator), int(data.denominator))
     if isinstance(data, numbers.Real) and not isinstance(data, bool):

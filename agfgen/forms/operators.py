@@ -7,15 +7,40 @@ import sympy as sp
 from agfgen import checks
 from agfgen.errors import AgfgenError, brief
 from agfgen.forms.data import as_expression, describe, entries, is_matrix, shape_of
-from agfgen.forms.terminals import AXES, MINUS, PLUS, Field, Terminal, axis_of, restrict
+from agfgen.forms.terminals import (
+    AXES,
+    MINUS,
+    PLUS,
+    STEPS,
+    Field,
+    Tensor,
+    Terminal,
+    Varying,
+    axis_of,
+    nodes_of,
+    on_one_side,
+)
 
 Matrix = sp.ImmutableDenseMatrix
-STEPS = (sp.floor, sp.ceiling, sp.frac, sp.Mod)
 
 
 def _mismatch(operator: str, needs: str, *operands: Any) -> AgfgenError:
     found = " and ".join(f"{describe(shape_of(operand))} ({brief(operand, 70)})" for operand in operands)
     return AgfgenError(f"{operator} needs {needs}, but got {found}.")
+
+
+class _Result(Tensor):
+    """So that `grad(u)("+")` works as `u("+")` does."""
+
+    def __hash__(self) -> int:
+        return hash(Matrix._fromrep(self._rep))
+
+
+def _callable(value: Any) -> Any:
+    """Plain data stays plain, for the rest of sympy."""
+    if not is_matrix(value) or not any(isinstance(node, Varying) for node in nodes_of(value)):
+        return value
+    return _Result.like(value)
 
 
 def _between_steps(expression: sp.Expr, coordinate: sp.Symbol) -> sp.Expr:
@@ -59,7 +84,7 @@ def grad(f: Any, dim: int | None = None) -> Any:
     if len(shape_of(f)) > 1:
         raise _mismatch("grad", "a scalar or a vector", f)
     rows = Matrix([[_partial(entry, axis) for axis in axes] for entry in entries(f)])
-    return rows if is_matrix(f) else rows.T
+    return _callable(rows if is_matrix(f) else rows.T)
 
 
 def div(f: Any) -> Any:
@@ -69,7 +94,7 @@ def div(f: Any) -> Any:
     if shape[-1:] != (dim,):
         raise _mismatch("div", f"a vector of {dim} or a matrix with {dim} columns", f)
     if len(shape) == 2:
-        return Matrix([sp.Add(*(_partial(f[i, axis], axis) for axis in range(dim))) for i in range(f.rows)])
+        return _callable(Matrix([sp.Add(*(_partial(f[i, axis], axis) for axis in range(dim))) for i in range(f.rows)]))
     return sp.Add(*(_partial(f[axis], axis) for axis in range(dim)))
 
 
@@ -78,11 +103,11 @@ def curl(f: Any) -> Any:
     f = as_expression(f, "The operand of curl")
     match _dimension(f), shape_of(f):
         case 2, ():
-            return Matrix([_partial(f, 1), -_partial(f, 0)])
+            return _callable(Matrix([_partial(f, 1), -_partial(f, 0)]))
         case 2, (2,):
             return _partial(f[1], 0) - _partial(f[0], 1)
         case 3, (3,):
-            return Matrix([_partial(f[j], i) - _partial(f[i], j) for i, j in ((1, 2), (2, 0), (0, 1))])
+            return _callable(Matrix([_partial(f[j], i) - _partial(f[i], j) for i, j in ((1, 2), (2, 0), (0, 1))]))
     raise _mismatch("curl", "a vector with one entry for each axis, or a scalar in 2D", f)
 
 
@@ -90,7 +115,7 @@ def laplacian(f: Any) -> Any:
     """The Laplacian of each component."""
     f = as_expression(f, "The operand of laplacian")
     if is_matrix(f):
-        return f.applyfunc(laplacian)
+        return _callable(f.applyfunc(laplacian))
     return sp.Add(*(_partial(_partial(f, axis), axis) for axis in range(_dimension(f))))
 
 
@@ -109,8 +134,8 @@ def dot(a: Any, b: Any) -> Any:
     if left[-1:] != right[:1]:
         raise _mismatch("dot", "the last size of one operand to be the first of the other", a, b)
     if len(left) == 2:
-        return a * b
-    return b.T * a if len(right) == 2 else inner(a, b)
+        return _callable(a * b)
+    return _callable(b.T * a) if len(right) == 2 else inner(a, b)
 
 
 def outer(a: Any, b: Any) -> Any:
@@ -120,7 +145,7 @@ def outer(a: Any, b: Any) -> Any:
         return a * b
     if a.cols != 1 or b.cols != 1:
         raise _mismatch("outer", "two vectors", a, b)
-    return a * b.T
+    return _callable(a * b.T)
 
 
 def _square(operator: str, a: Any) -> Any:
@@ -133,7 +158,7 @@ def _square(operator: str, a: Any) -> Any:
 def sym(a: Any) -> Any:
     """The symmetric part of a matrix."""
     a = _square("sym", a)
-    return (a + a.T) / 2
+    return _callable((a + a.T) / 2)
 
 
 def tr(a: Any) -> sp.Expr:
@@ -146,16 +171,21 @@ def Identity(dim: int) -> Any:
     return Matrix.eye(checks.integer(dim, "The size of Identity", 1, 9))
 
 
+def restrict(f: Any, side: str) -> Any:
+    """The value of a whole expression on the "+" or the "-" side of a facet, as UFL's `f("+")`."""
+    return on_one_side(as_expression(f, "The operand of restrict"), side)
+
+
 def jump(f: Any, n: Any = None) -> Any:
     """f('+') - f('-'), or with a normal f('+')·n('+') + f('-')·n('-')."""
     f = as_expression(f, "The operand of jump")
     if n is None:
-        return restrict(f, PLUS) - restrict(f, MINUS)
+        return on_one_side(f, PLUS) - on_one_side(f, MINUS)
     flux = dot(f, n) if is_matrix(f) else f * as_expression(n, "The normal of jump")
-    return restrict(flux, PLUS) + restrict(flux, MINUS)
+    return on_one_side(flux, PLUS) + on_one_side(flux, MINUS)
 
 
 def avg(f: Any) -> Any:
     """The mean of the values on the two sides of a facet."""
     f = as_expression(f, "The operand of avg")
-    return (restrict(f, PLUS) + restrict(f, MINUS)) / 2
+    return (on_one_side(f, PLUS) + on_one_side(f, MINUS)) / 2

@@ -24,6 +24,12 @@ def _takes_coordinates(function: Callable[..., Any]) -> bool:
     return len(required) > 1 or (not required and any(p.kind == p.VAR_POSITIONAL for p in parameters))
 
 
+def _masked_as_nan(result: Any) -> Any:
+    if isinstance(result, tuple | list):
+        return list(map(_masked_as_nan, result))
+    return np.where(result.mask, np.nan, result.data) if np.ma.is_masked(result) else result
+
+
 class Sampler:
     def __init__(self, function: Callable[..., Any], shape: tuple[int, ...]) -> None:
         self.function, self.shape, self.serial = function, shape, serial_number()
@@ -39,12 +45,18 @@ class Sampler:
                 "arrays, with numpy's functions and numpy.where, and take x, y[, z] or one array of points."
             ) from error
 
-    def __call__(self, points: np.ndarray) -> np.ndarray:
-        """A row of components for each point."""
+    def __call__(self, points: np.ndarray, compared: bool = False) -> np.ndarray:
+        """A row of components for each point. Masked values become NaN, so that a Piecewise may leave them out.
+
+        If they are to be `compared`, where NaN would only pick a branch, they are refused.
+        """
         # With more points than any axis of a value has entries, a mix-up of axes cannot pass unnoticed.
         count, points = len(points), points if len(points) > 9 else np.resize(points, (10, points.shape[1]))
         result = self._call(points)
+        if compared:
+            checks.unmasked(result, f"In a condition, the values of {brief(self.function)}")
         try:
+            result = _masked_as_nan(result) if checks.is_masked(result) else result
             if isinstance(result, tuple | list) and len(self.shape) == 1 and len(result) == self.shape[0]:
                 result = np.column_stack([np.broadcast_to(entry, len(points)) for entry in result])
             values = np.asarray(result).astype(float, casting="same_kind")
@@ -67,6 +79,11 @@ class Sample(Varying):
     sampler: Sampler
     component: int
     side = ""
+
+    def on_side(self, side: str) -> sp.Expr:
+        if self.side:
+            return self
+        return Sample._make(self.name + side, self.identity, sampler=self.sampler, component=self.component, side=side)
 
     def _eval_derivative(self, symbol: sp.Basic) -> sp.Expr:
         if axis_of(symbol) is not None:

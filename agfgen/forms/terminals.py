@@ -8,16 +8,23 @@ import numpy as np
 import sympy as sp
 
 from agfgen.errors import AgfgenError, brief
+from agfgen.forms.callers import sympy_caller
+from agfgen.forms.numbers import NoNumberError, PresentValue, finite_array
 
 AXES = ("x", "y", "z")
 PLUS, MINUS = "+", "-"
 
 _serial_numbers = itertools.count()
 # sympy skips the derivative by a symbol that is not free in an expression, so fields declare these.
-_FACTS = ("real", "positive", "negative", "nonnegative", "nonpositive", "nonzero", "finite", "extended_real", "complex")
+_RANGES = ("real", "positive", "negative", "nonnegative", "nonpositive", "nonzero")
+_FACTS = (*_RANGES, *(f"extended_{fact}" for fact in _RANGES), "finite", "complex")
 _USUAL_COORDINATES = frozenset(
     sp.Symbol(name, **assumed) for name in AXES for assumed in ({}, *({fact: True} for fact in _FACTS))
 )
+# Where sympy asks whether a symbol is the variable.
+_VARIABLE_TESTS = ("AtomicExpr._eval_derivative", "AtomicExpr._eval_derivative_n_times", "Pow._eval_subs")
+STEPS = (sp.floor, sp.ceiling, sp.frac, sp.Mod)
+_JUMPS = (*STEPS, sp.Rel, sp.Heaviside, sp.sign, sp.atan2, sp.arg)
 
 
 def serial_number() -> int:
@@ -65,26 +72,56 @@ class Terminal(sp.Symbol):
 
     _latex = _pretty = _sympystr
 
+    def __float__(self) -> float:
+        raise NoNumberError(f"{self} is no single number. For a Function's values, use .at(points) or assemble.")
+
     def __call__(self, *side: str) -> sp.Expr:
-        return restrict(self, side[0] if len(side) == 1 else side)
+        return on_one_side(self, side[0] if len(side) == 1 else side)
 
     def on_side(self, side: str) -> sp.Expr:
         """The value on one side of a facet."""
         return self
 
 
+class _Unlisted(set[sp.Basic]):
+    """Free symbols that seem to be none, so that sympy does not settle a derivative by a look at them."""
+
+    def __bool__(self) -> bool:
+        return False
+
+
 class Coordinate(Terminal):
-    """x, y or z, tied to a domain."""
+    """x, y or z, tied to a domain. To sympy's diff and subs it is any symbol of that name.
+
+    Elsewhere it must differ from those, or sympy's cache would swap one domain for another.
+    """
 
     def __new__(cls, domain: Any, axis: int) -> "Coordinate":
         return cls._make(AXES[axis], (domain.serial,), domain=domain)
 
+    def __eq__(self, other: Any) -> bool:
+        if isinstance(other, sp.Symbol) and other.name == self.name and sympy_caller() in _VARIABLE_TESTS:
+            return True
+        return super().__eq__(other)
+
+    __hash__ = Terminal.__hash__
+
     @property
     def free_symbols(self) -> set[sp.Basic]:
-        return {self} | {symbol for symbol in _USUAL_COORDINATES if symbol.name == self.name}
+        symbols = {self} | {symbol for symbol in _USUAL_COORDINATES if symbol.name == self.name}
+        return _Unlisted(symbols) if sympy_caller() == "Derivative.__new__" else symbols
+
+    @property
+    def is_Pow(self) -> bool:
+        """Only for a power does a plain symbol compare itself with what is to be replaced."""
+        return sympy_caller() == "Symbol._eval_subs"
 
     def _eval_derivative(self, symbol: sp.Basic) -> sp.Expr:
         return sp.Integer(axis_of(symbol) == axis_of(self))
+
+    def _eval_subs(self, old: sp.Basic, new: sp.Basic) -> sp.Basic | None:
+        # sympy puts a Dummy in for a while, and would put the other symbol back, with its assumptions.
+        return new if axis_of(old) == axis_of(self) and not isinstance(new, sp.Dummy) else None
 
 
 class Size(Terminal):
@@ -103,6 +140,20 @@ class Varying(Terminal):
     def free_symbols(self) -> set[sp.Basic]:
         axes = range(self.domain.dim if self.domain else 0)
         return {self, *_USUAL_COORDINATES, *(Coordinate(self.domain, axis) for axis in axes)}
+
+
+class Place(Varying):
+    """A coordinate just to one side of a facet, for data that jumps there."""
+
+    axis: int
+
+    def __new__(cls, coordinate: sp.Symbol, side: str) -> "Place":
+        domain = getattr(coordinate, "domain", None)
+        identity = (domain.serial if domain else -1,)
+        return cls._make(coordinate.name + side, identity, domain=domain, axis=axis_of(coordinate), side=side)
+
+    def _eval_derivative(self, symbol: sp.Basic) -> sp.Expr:
+        return sp.Integer(symbol == self or axis_of(symbol) == self.axis)
 
 
 class Normal(Varying):
@@ -150,11 +201,14 @@ class Field(Varying):
 
 
 class Tensor(sp.ImmutableDenseMatrix):
-    """A matrix of terminals that can carry attributes. Arithmetic on it gives plain sympy matrices."""
+    """A matrix that can carry attributes, and be called with a side. Arithmetic on it gives plain sympy matrices."""
 
     @classmethod
     def of(cls, entries: list[sp.Expr], shape: tuple[int, ...]) -> Any:
-        plain = sp.ImmutableDenseMatrix(shape[0], math.prod(shape[1:]), entries)
+        return cls.like(sp.ImmutableDenseMatrix(shape[0], math.prod(shape[1:]), entries))
+
+    @classmethod
+    def like(cls, plain: sp.ImmutableDenseMatrix) -> Any:
         return sp.ImmutableDenseMatrix._fromrep.__func__(cls, plain._rep)
 
     @classmethod
@@ -181,8 +235,11 @@ class Tensor(sp.ImmutableDenseMatrix):
     def __deepcopy__(self, memo: dict[int, Any]) -> "Tensor":
         return self
 
+    def __float__(self) -> float:
+        raise NoNumberError(f"{brief(self)} is no single number. Take an entry of it, or a Constant's .value.")
+
     def __call__(self, *side: str) -> sp.Expr:
-        return restrict(self, side[0] if len(side) == 1 else side)
+        return on_one_side(self, side[0] if len(side) == 1 else side)
 
 
 def nodes_of(*expressions: Any) -> set[sp.Basic]:
@@ -200,23 +257,18 @@ def terminals_in(*expressions: Any) -> set[Terminal]:
     return {node for node in nodes_of(*expressions) if isinstance(node, Terminal)}
 
 
-def restrict(expression: Any, side: Any) -> Any:
-    if side not in (PLUS, MINUS):
+def on_one_side(expression: Any, side: Any) -> Any:
+    if not isinstance(side, str) or side not in (PLUS, MINUS):
         raise AgfgenError(
             f"The sides of a facet are '+' and '-', not {brief(repr(side))}. For values, use .at(points)."
         )
-    return expression.xreplace({terminal: terminal.on_side(side) for terminal in expression.atoms(Terminal)})
-
-
-def _finite_array(value: Any) -> np.ndarray:
-    try:
-        numbers = np.array(value.tolist() if isinstance(value, sp.MatrixBase) else value)
-        numbers = np.array(math.nan) if numbers.dtype.kind in "SUc" else numbers.astype(float)
-    except (TypeError, ValueError, OverflowError):
-        numbers = np.array(math.nan)
-    if numbers.ndim > 2 or numbers.size == 0 or not np.isfinite(numbers).all():
-        raise AgfgenError(f"A Constant holds a finite number, vector or matrix, not {brief(repr(value))}.")
-    return numbers[:, 0] if numbers.ndim == 2 and numbers.shape[1] == 1 else numbers
+    nodes = nodes_of(expression)
+    sided = {node: node.on_side(side) for node in nodes if isinstance(node, Terminal)}
+    for jump in (node for node in nodes if isinstance(node, _JUMPS)):
+        leaves = nodes_of(jump)
+        if not any(isinstance(leaf, Varying) for leaf in leaves):
+            sided[jump] = jump.xreplace({leaf: Place(leaf, side) for leaf in leaves if axis_of(leaf) is not None})
+    return expression.xreplace(sided)
 
 
 class Constant:
@@ -225,7 +277,7 @@ class Constant:
     _numbers: np.ndarray
 
     def __new__(cls, value: Any) -> Any:
-        numbers, serial = _finite_array(value), serial_number()
+        numbers, serial = finite_array(value), serial_number()
         if numbers.ndim == 0:
             return ScalarConstant._make("c", (serial,), _numbers=numbers, index=0)
         entries = [Parameter._make(f"c[{i}]", (serial,), _numbers=numbers, index=i) for i in range(numbers.size)]
@@ -244,21 +296,14 @@ class Constant:
 
     @value.setter
     def value(self, value: Any) -> None:
-        numbers = _finite_array(value)
+        numbers = finite_array(value)
         if numbers.shape != self._numbers.shape:
             raise AgfgenError(f"This Constant has shape {self._numbers.shape}, so it cannot take {brief(value)}.")
         self._numbers[...] = numbers
 
 
-class Parameter(Terminal):
+class Parameter(PresentValue, Terminal):
     """One entry of a Constant."""
-
-    _numbers: np.ndarray
-    index: int
-
-    @property
-    def number(self) -> float:
-        return float(self._numbers.flat[self.index])
 
 
 class ScalarConstant(Constant, Parameter):

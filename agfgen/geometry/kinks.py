@@ -29,10 +29,20 @@ def _subset(entities: Entities, chosen: np.ndarray) -> Entities:
     )
 
 
+def _period(mesh: Mesh, entities: Entities) -> np.ndarray:
+    """How many cells the '-' side of facets is from where it seems to be. That is zero except on a periodic seam."""
+    if entities.others is None:
+        return np.zeros(mesh.grid.dim, int)
+    step = np.arange(mesh.grid.dim) == entities.axis
+    return mesh.positions[entities.cells[0]] + step - mesh.positions[entities.others[0]]
+
+
 def _cut_again(mesh: Mesh, entities: Entities, chosen: np.ndarray, kinks: View) -> tuple[Entities, np.ndarray]:
     """The chosen entities with new rules, and the cells in which the cutter could not follow the kinks."""
     cells, members = entities.cells[chosen], np.arange(len(chosen))
-    shape = pack(mesh.grid, mesh.names, *entities.views, kinks)
+    period = _period(mesh, entities)
+    beyond = [kinks._replace(shift=period)] if period.any() else []
+    shape = pack(mesh.grid, mesh.names, *entities.views, kinks, *beyond)
     shape.set(has_kinks=1)
     cut = CutSet(mesh.grid, shape, mesh.positions[cells], entities.axis, entities.end)
     rough = cells[cut.usual.unresolved > _UNRESOLVED_AREA]
@@ -44,7 +54,7 @@ def _cut_again(mesh: Mesh, entities: Entities, chosen: np.ndarray, kinks: View) 
 def _split(mesh: Mesh, groups: list[Entities], kinks: View, failures: list[str]) -> Iterator[Entities]:
     near = classify(mesh.grid, pack(mesh.grid, mesh.names, kinks), mesh.window.box) == UNDECIDED
     for entities in groups:
-        touched = near[tuple((mesh.positions[entities.cells] - mesh.window.box[0]).T)]
+        touched = near[tuple((mesh.positions[entities.cells] - mesh.window.box[0]).T)] | _period(mesh, entities).any()
         if not touched.all():
             yield _subset(entities, np.flatnonzero(~touched))
         if touched.any():
@@ -59,6 +69,8 @@ def _covered(mesh: Mesh, groups: list[Entities]) -> Zone:
     covered = np.zeros(len(mesh.positions), bool)
     for entities in groups:
         covered[entities.cells] = True
+        if entities.others is not None:
+            covered[entities.others] = True
     return Zone(mesh.grid, mesh.positions, np.flatnonzero(covered), everything(mesh.grid.dim))
 
 

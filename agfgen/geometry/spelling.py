@@ -3,12 +3,11 @@
 import sympy as sp
 
 from agfgen.codegen.lower import DEFERRED, REWRITTEN, as_atan2, written_out
-from agfgen.forms.terminals import AXES, Parameter, Size, axis_of, nodes_of
+from agfgen.forms.terminals import AXES, STEPS, Parameter, Place, Size, axis_of, nodes_of
 
 _SWITCHES = (sp.Abs, sp.sign, sp.Heaviside, sp.Min, sp.Max, sp.Rel, sp.Piecewise)
-_STEPS = (sp.floor, sp.ceiling, sp.frac, sp.Mod)
 _ANGLES = (sp.atan2, sp.arg, sp.acot)
-_OUTRIGHT = _SWITCHES + _STEPS + _ANGLES
+_OUTRIGHT = _SWITCHES + STEPS + _ANGLES
 _SATURATING = (sp.atan, sp.tanh, sp.erf, sp.erfc)
 _RULES = {function: rule for function, rule in REWRITTEN.items() if function not in (sp.Mod, sp.Heaviside)} | {
     sp.ceiling: lambda a: -sp.floor(-a, evaluate=False),
@@ -100,7 +99,7 @@ class Reading:
         """Whether it depends only on position, Constants and the cell size."""
         if node not in self._positional:
             if isinstance(node, sp.Symbol):
-                self._positional[node] = axis_of(node) is not None or isinstance(node, Parameter | Size)
+                self._positional[node] = axis_of(node) is not None or isinstance(node, Parameter | Place | Size)
             else:
                 parts = [written_out(node)] if isinstance(node, DEFERRED) else node.args
                 self._positional[node] = all(map(self.is_positional, parts))
@@ -113,7 +112,7 @@ class Reading:
         return self._smooth[node]
 
     def _read(self, node: sp.Basic) -> sp.Expr | None:
-        if (axis := axis_of(node)) is not None:
+        if (axis := node.axis if isinstance(node, Place) else axis_of(node)) is not None:
             return sp.Symbol(AXES[axis])
         if isinstance(node, Parameter | Size):
             return sp.Float(node.number if isinstance(node, Parameter) else self._cell_size)

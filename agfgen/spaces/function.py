@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from agfgen import checks
 from agfgen.errors import AgfgenError, brief
 from agfgen.forms.data import as_shaped, entries
 from agfgen.forms.terminals import Constant, Field, Parameter, Tensor, serial_number, terminals_in
@@ -129,7 +130,7 @@ class Function:
 
     @values.setter
     def values(self, values: Any) -> None:
-        array = np.asarray(values)
+        array = np.asarray(checks.unmasked(values, "values"))
         if array.dtype.kind not in "biuf" or array.shape not in ((), self.values.shape):
             raise AgfgenError(
                 f"values must be {self.space._size} real numbers{', those of this rank' * (world.SIZE > 1)}, "
@@ -170,6 +171,8 @@ class Function:
         if not isinstance(outside, numbers.Real | None):
             raise AgfgenError(f"outside must be a number, such as float('nan'), not {brief(repr(outside))}.")
         domain = self.space.domain
+        with world.apart():  # ranks may give different points
+            checks.unmasked(points, "The points")
         array = domain._checked_points(points)
         flat = array.reshape(-1, domain.dim)
         nodal = self._storage.nodal_values()

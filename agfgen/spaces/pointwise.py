@@ -12,13 +12,15 @@ from agfgen.codegen.kernels import element_source, integrand_source
 from agfgen.codegen.source import Source
 from agfgen.codegen.terms import split
 from agfgen.errors import AgfgenError, brief
-from agfgen.forms.sampled import Sample
-from agfgen.forms.terminals import MINUS, Field, Size, terminals_in
+from agfgen.forms.sampled import Sample, Sampler
+from agfgen.forms.terminals import MINUS, Field, Place, Size, terminals_in
 from agfgen.geometry.domain import Domain
 from agfgen.geometry.grid import Grid
 from agfgen.geometry.rules import Rule
 from agfgen.jit.library import Struct, load
 from agfgen.ranks import world
+
+_BESIDE = 3e-11  # cells. The cutter takes a jump that is nearer to a facet to lie in it.
 
 
 class Batch:
@@ -48,10 +50,16 @@ class Batch:
         """What takes a point of the '+' cell to the same point in the cell on `side`."""
         return -1.0 * side * (np.arange(self.domain.dim) == self.axis)
 
-    def points(self) -> np.ndarray:
-        """A row of coordinates for each point."""
-        cells = np.repeat(self.domain._mesh.positions[self.sides[0]], self.rule.stop - self.rule.start, axis=0)
-        return self.domain.grid.lower + self.domain.grid.spacing * (cells + self.rule.points[:, self.rule.indices()].T)
+    def points(self, side: str = "") -> np.ndarray:
+        """A row of coordinates for each point. Those of interior facets move just into the cell on `side`."""
+        grid, beside = self.domain.grid, bool(side) and len(self.sides) == 2
+        number = int(beside and side == MINUS)
+        cells = np.repeat(self.domain._mesh.positions[self.sides[number]], self.rule.stop - self.rule.start, axis=0)
+        points = grid.lower + grid.spacing * (cells + self.shift(number) + self.rule.points[:, self.rule.indices()].T)
+        if beside:
+            rounding = np.spacing(max(abs(grid.lower[self.axis]), abs(grid.upper[self.axis])))
+            points[:, self.axis] += (2 * number - 1) * (_BESIDE * grid.spacing[self.axis] + 32 * rounding)
+        return points
 
     def describe(self, index: int) -> str:
         """Where one of the batch's points is."""
@@ -99,7 +107,8 @@ class Coefficients:
 
     def state(self) -> list[np.ndarray] | None:
         """All the values that the terms depend on, or None if a Python function has a say."""
-        return [self._constants, *self._nodal.values()] if len(self._fields) == len(self.integrand.inputs) else None
+        sampled = any(isinstance(field, Sample) for field in self.integrand.inputs)
+        return None if sampled else [self._constants, *self._nodal.values()]
 
     @cached_property
     def is_uniform(self) -> bool:
@@ -115,16 +124,28 @@ class Coefficients:
             raise self._not_finite("with the present values of its Constants")
         return factors
 
+    @cached_property
+    def _compared(self) -> set[Sampler]:
+        """The Python functions that a condition depends on."""
+        graph = self.integrand.graph
+        nodes = graph.reachable(index for index, node in enumerate(graph.nodes) if node.op == "test")
+        inputs = [self.integrand.inputs[graph[index].data] for index in nodes if graph[index].op == "input"]
+        return {field.sampler for field in inputs if isinstance(field, Sample)}
+
     def fields(self, batch: Batch) -> np.ndarray:
         """A row for each varying coefficient: its values at the batch's points, times their weights."""
         inputs = np.empty((len(self.integrand.inputs), batch.total))
-        samplers = {field.sampler for field in self.integrand.inputs if isinstance(field, Sample)}
-        samples = {sampler: sampler(batch.points()) for sampler in samplers if batch.total}
+        sides = {field.side for field in self.integrand.inputs if not isinstance(field, Field)}
+        points = {side: batch.points(side) for side in sides}
+        calls = {(field.sampler, field.side) for field in self.integrand.inputs if isinstance(field, Sample)}
+        samples = {(call, side): call(points[side], call in self._compared) for call, side in calls if batch.total}
         for field, row in zip(self.integrand.inputs, inputs, strict=True):
             if isinstance(field, Field):
                 evaluate_field(field, self._nodal[field.source.serial], batch, row)
+            elif isinstance(field, Place):
+                row[:] = points[field.side][:, field.axis]
             elif batch.total:
-                row[:] = samples[field.sampler][:, field.component]
+                row[:] = samples[field.sampler, field.side][:, field.component]
         fields = np.empty((len(self.terms.fields), batch.total))
         load(self.source).fields(batch.struct, self._constants, inputs, fields)
         finite = np.isfinite(fields)
@@ -135,7 +156,8 @@ class Coefficients:
     def _not_finite(self, where: str) -> "NotFiniteError":
         return NotFiniteError(
             f"{brief(', '.join(map(str, self.expressions)))} is not a finite real number {where}. "
-            "Look for a division by zero, a root or logarithm of a negative number, or a Piecewise with no last case."
+            "Look for a division by zero, a root or logarithm of a negative number, a Piecewise with no last case, "
+            "or data that is NaN or masked."
         )
 
 
