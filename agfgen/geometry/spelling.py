@@ -45,6 +45,8 @@ def _jumps_at_poles(node: sp.Basic) -> bool:
 
 def is_switch(node: sp.Basic) -> bool:
     """Whether it may have a kink or a jump though its arguments are smooth."""
+    if node.is_Add or node.is_Mul or not node.args:  # most of any form
+        return False
     return isinstance(node, _OUTRIGHT) or _is_root_of_square(node) or _is_zigzag(node) or _jumps_at_poles(node)
 
 

@@ -30,21 +30,33 @@ class Zone:
         return self.grid._tolerance * self.grid.spacing
 
     @cached_property
+    def _layers(self) -> np.ndarray:
+        """The positions of its cells: (axis, cell)."""
+        return self.positions.take(self.cells, axis=0).T
+
+    def _ends(self, axis: int, layers: np.ndarray) -> np.ndarray:
+        """Where its part of some layers of cells begins and ends: (layer, end)."""
+        ends = self.grid.lower[axis] + self.grid.spacing[axis] * (layers[:, None] + [0, 1])
+        return np.clip(ends + self._margin[axis] * np.array([-1, 1]), *self.box[:, axis])
+
+    @cached_property
     def boxes(self) -> np.ndarray:
         """Round its part of each cell: (cell, axis, end)."""
-        corners = self.grid.lower + self.grid.spacing * self.positions[self.cells]
-        ends = [corners - self._margin, corners + self.grid.spacing + self._margin]
-        return np.stack([np.clip(end, *self.box) for end in ends], axis=-1)
+        boxes = np.empty((len(self.cells), self.grid.dim, 2))
+        for axis, layers in enumerate(self._layers):
+            boxes[:, axis] = self._ends(axis, np.arange(self.grid.cells[axis])).take(layers, axis=0)
+        return boxes
 
     @cached_property
     def bounds(self) -> np.ndarray:
-        positions = self.positions[self.cells]
-        corners = np.array([positions.min(axis=0), positions.max(axis=0) + 1])
-        ends = self.grid.lower + self.grid.spacing * corners + [-self._margin, self._margin]
-        return overlap([ends, self.box], self.grid.dim)
+        """The two corners of a box that holds it."""
+        if len(self.cells) == len(self.positions):
+            return self.box
+        extremes = [self._ends(axis, np.array([layers.min(), layers.max()])) for axis, layers in enumerate(self._layers)]
+        return np.array([ends.diagonal() for ends in extremes]).T
 
     def only(self, chosen: np.ndarray) -> "Zone":
-        return replace(self, cells=self.cells[chosen])
+        return self if chosen.all() else replace(self, cells=self.cells[chosen])
 
     def where(self, case: Hashable, outcome: int) -> "Zone":
         """With a note that a switch has one outcome here, in case it comes up again."""
