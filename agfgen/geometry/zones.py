@@ -52,7 +52,9 @@ class Zone:
         """The two corners of a box that holds it."""
         if len(self.cells) == len(self.positions):
             return self.box
-        extremes = [self._ends(axis, np.array([layers.min(), layers.max()])) for axis, layers in enumerate(self._layers)]
+        extremes = [
+            self._ends(axis, np.array([layers.min(), layers.max()])) for axis, layers in enumerate(self._layers)
+        ]
         return np.array([ends.diagonal() for ends in extremes]).T
 
     def only(self, chosen: np.ndarray) -> "Zone":
