@@ -76,6 +76,9 @@ class Entry:
     def text(self) -> str:
         return self._checked("text in quotes", str)
 
+    def flag(self) -> bool:
+        return self._checked("true or false", bool)
+
     def word(self, valid: Iterable[str]) -> str:
         if self.text() not in (names := list(valid)):
             raise self.error(f"{brief(self.value, 60)!r} is unknown. {choices(self.value[:100].lower(), names)}")

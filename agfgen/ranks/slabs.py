@@ -41,6 +41,16 @@ class Slabs:
     def mean(self, where: np.ndarray) -> float:
         return float(world.total(self.own.sum(where=where, dtype=float)) / world.count(np.count_nonzero(where)))
 
+    def sample(self, count: int, length: int = 1) -> np.ndarray:
+        """Runs of entries along the last axis: all of them, or so many at random. The ranks do not affect which."""
+        runs = np.lib.stride_tricks.sliding_window_view(self.own, length, axis=-1)
+        per_layer = int(np.prod(runs.shape[1:-1]))
+        total = self.shape[0] * per_layer
+        chosen = np.arange(total) if total <= count else np.sort(np.random.default_rng(0).integers(total, size=count))
+        chosen -= self.layers.start * per_layer
+        chosen = chosen[(chosen >= 0) & (chosen < len(runs) * per_layer)]
+        return np.concatenate(world.collect(runs[np.unravel_index(chosen, runs.shape[:-1])]))
+
     def _holds(self, block: Block, rank: int) -> np.ndarray:
         layers = own_layers(self.shape[0], rank)
         return (layers.start <= block[0]) & (block[0] < layers.stop)
