@@ -57,6 +57,7 @@ def _image(entry: Entry, setting: Setting) -> Shape:
         "threshold": Entry.number,
         "shape": lambda counts: [count.count() for count in counts.components(setting.dim)],
         "dtype": Entry.text,
+        "segmented": Entry.flag,
     }
     options = {key: readers[key](item) for key, item in entry.table(("path", *readers)).items() if key != "path"}
     image = Image(entry.file.parent / entry["path"].text(), name=setting.name, **options)

@@ -45,6 +45,8 @@ def register(commands: Any) -> None:
     add("scan", type=Path, metavar="SCAN", help="a TIFF stack, a folder of slices, a PNG, a .npy or a raw file")
     add("--voxel-size", type=_numbers, default=[1.0], metavar="H", help="one length, or HX,HY,HZ (default: 1)")
     add("--threshold", type=float, metavar="T", help="the least bright value (default: the higher of two, or Otsu's)")
+    kinds = "whether the values are labels, or grey (default: told from the values at the wall)"
+    add("--segmented", action=argparse.BooleanOptionalAction, help=kinds)
     add("--solid", choices=("bright", "dark"), default="bright", help="the solid phase (default: bright)")
     add("--axis", choices=AXES, default="x", help="the direction of the flow (default: x)")
     add("--cells", type=int, metavar="N", help="cells on the longest axis (default: one for every 3 voxels)")
@@ -74,11 +76,14 @@ def _grid(image: Image, options: argparse.Namespace, porosity: float) -> Grid:
 def _with_phases(image: Image, bright: np.ndarray) -> Image:
     """Voxels that change phase get the mean of their new one. The rest keep their grey."""
     old = image._voxels
-    voxels, was_bright = old.own.astype(np.result_type(old.own, np.uint8)), old.own >= np.float64(image.threshold)
+    if image.segmented:
+        return Image(old.like(bright), image.voxel_size)
+    voxels = old.own.astype(np.result_type(old.own, np.uint8))
+    was_bright = image._bright()
     for phase, before in ((bright, was_bright), (~bright, ~was_bright)):
         mean = old.mean(before)
         voxels[phase & ~before] = round(mean) if voxels.dtype.kind != "f" else mean
-    return Image(old.like(voxels), image.voxel_size, image.threshold)
+    return Image(old.like(voxels), image.voxel_size, image.threshold, segmented=False)
 
 
 def _share(chosen: np.ndarray, image: Image) -> float:
@@ -91,8 +96,8 @@ def _sample(image: Image, options: argparse.Namespace) -> tuple[dict[str, Any], 
     dim, (low, high) = len(voxels.shape), voxels.extremes()
     if options.axis not in AXES[:dim]:
         raise AgfgenError(f"{options.scan} is a 2D image, so it has no axis z. Give --axis x or y.")
-    solid = (voxels.own >= np.float64(image.threshold)) == (options.solid == "bright")
-    if not low < image.threshold <= high:
+    solid = image._bright() == (options.solid == "bright")
+    if not low < image._level <= high:
         raise AgfgenError(
             f"The threshold {image.threshold:g} leaves only one phase: the values in {options.scan} run from "
             f"{low:g} to {high:g}. Give a --threshold between them."
@@ -105,6 +110,7 @@ def _sample(image: Image, options: argparse.Namespace) -> tuple[dict[str, Any], 
         "voxels": list(voxels.shape[::-1]),
         "voxel_size": list(image.voxel_size),
         "threshold": image.threshold,
+        "segmented": image.segmented,
         "solid": options.solid,
         "axis": options.axis,
         "periodic": options.periodic,
@@ -139,7 +145,14 @@ def _solve(
 def _report(options: argparse.Namespace, console: Console) -> dict[str, Any]:
     with console.stage("read", "reading the scan"):
         lengths = options.voxel_size if len(options.voxel_size) > 1 else options.voxel_size[0]
-        image = Image(options.scan, lengths, options.threshold, shape=options.shape, dtype=options.dtype)
+        image = Image(
+            options.scan,
+            lengths,
+            options.threshold,
+            shape=options.shape,
+            dtype=options.dtype,
+            segmented=options.segmented,
+        )
     with console.stage("pores", "labelling the pores"):
         facts, fluid = _sample(image, options)
     if not facts["percolates"]:
@@ -164,6 +177,7 @@ def _summary(report: dict[str, Any]) -> str:
     remark = "in the voxel size's unit squared" if report["percolates"] else "the sample does not percolate"
     rows = {
         "solid": f"the {report['solid']} phase, {side} {report['threshold']:g}",
+        "wall": "round the mask of the voxels" if report["segmented"] else "where the grey crosses the threshold",
         "porosity": f"{report['porosity']:.4f} ({report['connected_porosity']:.4f} connected along {report['axis']})",
         "closed pores": f"{report['closed_pores']:,} filled",
         "specks": f"{report['specks']:,} dropped",

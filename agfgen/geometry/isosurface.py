@@ -3,19 +3,28 @@
 import itertools
 import math
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 import scipy  # which loads its slower parts on first use
 
 from agfgen.errors import AgfgenError, warn
+from agfgen.geometry.contours import MARGIN, cubic_contour, linear_contour
 from agfgen.ranks import world
 from agfgen.ranks.slabs import Slabs
 
 MAX_SIMPLICES = 10_000_000
-_BINARY_BLUR, _GREY_BLUR = 1.2, 0.6  # in voxels: less leaves ripples that add drag, and more rounds off real detail
-_MARGIN = 0.02  # the least size of a value, where the phases are about 1 apart
-_STEPS = 2**12  # places for a vertex on an edge: rounding to them leaves flat walls exactly flat
+_MASK_BLUR = 1.2  # in voxels: less leaves ripples that add drag, and more rounds off real detail
+_FITTED_BLUR = 0.6
+_LEAST_BLUR = 0.4  # a narrower Gaussian hardly reaches the next voxel
+_NOISE_SAMPLE = 2**16
+_QUARTILE = 0.3186  # the lower one of a standard normal variable's absolute value
+_TINY = 1e-30  # gives a sign to a voxel that is at the threshold
 _VOLUME_TOLERANCE, _MAX_LEVEL, _MAX_TRIALS = 1e-4, 0.45, 6
+
+# "mask" is smooth, and encloses the volume of the voxels. "crossing" is where grey values cross the threshold.
+# "fitted" moves a smoothed grey contour to the volume of the voxels. Only saved files that name no rule have it.
+WallRule = Literal["mask", "crossing", "fitted"]
 
 
 def _block(counts: Sequence[int], wraps: Sequence[bool], spans: Sequence[Sequence[int]]) -> list[np.ndarray]:
@@ -41,7 +50,7 @@ def _check_size(inside: Slabs, wraps: Sequence[bool]) -> None:
         )
 
 
-def _smoothed(values: Slabs, wraps: Sequence[bool], sigma: float) -> np.ndarray:
+def _smoothed(values: Slabs, wraps: Sequence[bool], sigma: float) -> Slabs:
     """The second pass puts back what the first takes from curved walls."""
     modes, count = ["wrap" if wrap else "reflect" for wrap in reversed(wraps)], values.shape[0]
     reach = 2 * math.ceil(4 * sigma) * (world.SIZE > 1)
@@ -52,65 +61,37 @@ def _smoothed(values: Slabs, wraps: Sequence[bool], sigma: float) -> np.ndarray:
     twice = scipy.ndimage.gaussian_filter(once, sigma, mode=modes)
     once *= 2
     once -= twice
-    return once[reach : len(once) - reach]
+    return values.like(once[reach : len(once) - reach])
 
 
-def _field(voxels: Slabs, threshold: float, inside: np.ndarray, wraps: Sequence[bool]) -> np.ndarray:
+def _grey_field(voxels: Slabs, threshold: float, inside: np.ndarray) -> np.ndarray:
     """Positive inside, with the phases about 1 apart."""
-    if not world.anywhere(not inside.all()) or is_two_valued(voxels):
-        return _smoothed(voxels.like(inside - np.float32(0.5)), wraps, _BINARY_BLUR)
     values = np.subtract(voxels.own, threshold, dtype=float)
     values /= voxels.mean(inside) - voxels.mean(~inside)
+    return values.astype(np.float32)
+
+
+def _noise(field: Slabs) -> float:
+    """Its standard deviation, from the smaller fourth differences, in which neither walls nor shading show."""
+    stencil = np.array([1, -4, 6, -4, 1])
+    if field.shape[-1] < len(stencil):
+        return 0.0
+    differences = field.sample(_NOISE_SAMPLE, len(stencil)) @ stencil
+    return float(np.quantile(abs(differences), 0.25) / (_QUARTILE * np.linalg.norm(stencil)))
+
+
+def _denoised(field: Slabs, wraps: Sequence[bool]) -> Slabs:
+    """Noise roughens the wall, which adds drag. Smoothing moves the wall a little, so a clean scan is left alone."""
+    sigma = min(_MASK_BLUR, 2.2 * _noise(field) ** (1 / 3))  # fitted to the flow in noisy scans of pipes
+    if sigma < _LEAST_BLUR:
+        return field
     # Clipped, so that a very bright grain does not push the wall away.
-    return _smoothed(voxels.like(values.clip(-1, 1, out=values).astype(np.float32)), wraps, _GREY_BLUR)
+    return _smoothed(field.like(field.own.clip(-1, 1)), wraps, sigma)
 
 
-def is_two_valued(voxels: Slabs) -> bool:
-    low, high = voxels.extremes()
-    return not world.anywhere(np.any((voxels.own > np.float64(low)) & (voxels.own < np.float64(high))))
-
-
-def _crossings(field: np.ndarray, start: np.ndarray, step: np.ndarray) -> np.ndarray:
-    """Where the field is zero on the edges from `start` to `start + step`, which run up an axis."""
-    first, second = (field[tuple(end.T)].astype(float) for end in (start, start + step))
-    return start + step * (np.round(_STEPS * first / (first - second)) / _STEPS)[:, None]
-
-
-def _segments(field: np.ndarray) -> np.ndarray:
-    """Marching squares."""
-    corners = np.array([(0, 0), (0, 1), (1, 1), (1, 0)])  # anticlockwise, as (y, x)
-    positive = field > 0
-    signs = np.stack([positive[:-1, :-1], positive[:-1, 1:], positive[1:, 1:], positive[1:, :-1]], axis=-1)
-    rows, columns, leaving = np.nonzero(signs & ~np.roll(signs, -1, axis=-1))
-    squares = np.column_stack([rows, columns])
-    here, after, opposite, before = (field[tuple((squares + corners[(leaving + k) % 4]).T)] for k in range(4))
-    entering = np.where(opposite > 0, 1, np.where(before > 0, 2, 3))
-    apart = (opposite > 0) & (before < 0) & (here * opposite < after * before)  # a saddle whose middle is outside
-    entering = (leaving + np.where(apart, 3, entering)) % 4
-    starts, steps = np.minimum(corners, np.roll(corners, -1, axis=0)), abs(corners - np.roll(corners, -1, axis=0))
-    return np.stack([_crossings(field, squares + starts[edge], steps[edge]) for edge in (leaving, entering)], axis=1)
-
-
-def _triangles(field: np.ndarray) -> np.ndarray:
-    from skimage.measure import marching_cubes
-
-    # The bias breaks ties on saddles, which two cubes could otherwise settle differently and leave a hole.
-    rough, faces, *_ = marching_cubes(np.where(field > 0, np.float32(1000.137), np.float32(1000)) * field, 0)
-    # Single precision would not give the same wall on the two sides of a periodic box.
-    start = np.floor(rough).astype(np.intp)
-    step = rough != start
-    on_edge = step.sum(axis=1) == 1
-    points = start + (np.round(16 * (rough - start)) / 16).clip(1 / 16, 15 / 16)  # those that lie within a cube
-    points[on_edge] = _crossings(field, start[on_edge], step[on_edge])
-    return points[faces]
-
-
-def _contour(signed: np.ndarray, spans: Sequence[Sequence[int]]) -> np.ndarray:
-    """Closed off round a block of voxels, in voxels from the corner of the box."""
-    if not (signed > 0).any():
-        return np.zeros((0, signed.ndim, signed.ndim))
-    simplices = (_triangles if signed.ndim == 3 else _segments)(np.pad(signed, 1, constant_values=-1))
-    return (simplices + [span[0] - 0.5 for span in spans])[..., ::-1]
+def _with_signs(field: np.ndarray, inside: np.ndarray, margin: float) -> np.ndarray:
+    """Each voxel's centre keeps its phase, so thin walls and throats survive."""
+    return np.where(inside, field.clip(margin, None), field.clip(None, -margin))
 
 
 def _spans_round(boxes: np.ndarray, counts: Sequence[int]) -> list[Sequence[Sequence[int]]]:
@@ -140,33 +121,55 @@ def _volume_and_area(simplices: np.ndarray, counts: np.ndarray) -> tuple[float, 
 
 
 class Isosurface:
-    """The closed, outward mesh round the voxels at or above the threshold, with their volume. Its unit is the voxel."""
+    """The closed, outward mesh round the voxels at or above the threshold. Its unit is the voxel."""
 
-    def __init__(self, voxels: Slabs, threshold: float, wraps: Sequence[bool]) -> None:
-        self.wraps, inside = wraps, voxels.own >= np.float64(threshold)
+    def __init__(self, voxels: Slabs, threshold: float, wraps: Sequence[bool], rule: WallRule = "mask") -> None:
+        inside = voxels.own >= np.float64(threshold)
+        self.wraps = wraps
+        self._contour = linear_contour
         self._signed: Slabs | None = None
         self._whole = np.zeros((0, inside.ndim, inside.ndim))
-        if target := world.count(np.count_nonzero(inside)):
-            _check_size(voxels.like(inside), wraps)
-            self._fit(voxels.like(_field(voxels, threshold, inside, wraps)), inside, target)
+        if not (target := world.count(np.count_nonzero(inside))):
+            return
+        _check_size(voxels.like(inside), wraps)
+        if rule == "mask" or target == voxels.size:
+            self._fit(_smoothed(voxels.like(inside - np.float32(0.5)), wraps, _MASK_BLUR), inside, target)
+        elif rule == "fitted":
+            field = _grey_field(voxels, threshold, inside).clip(-1, 1)
+            self._fit(_smoothed(voxels.like(field), wraps, _FITTED_BLUR), inside, target)
+        else:
+            self._contour = cubic_contour
+            field = _denoised(voxels.like(_grey_field(voxels, threshold, inside)), wraps).own
+            self._keep(voxels.like(_with_signs(field, inside, _TINY)))
 
     def _contours(self, signed: Slabs, blocks: Sequence[Sequence[Sequence[int]]]) -> np.ndarray:
-        values = signed.blocks([_block(signed.shape, self.wraps, spans) for spans in blocks])
-        return np.concatenate([self._whole[:0], *map(_contour, values, blocks)])
+        """Closed off round each block of voxels, in voxels from the corner of the box."""
+        rimmed = [[(first - 1, last + 1) for first, last in spans] for spans in blocks]
+        values = signed.blocks([_block(signed.shape, self.wraps, spans) for spans in rimmed])
+        meshes = [self._whole[:0]]
+        for field, spans in zip(values, rimmed, strict=True):
+            meshes.append((self._contour(field) + [first + 0.5 for first, _ in spans])[..., ::-1])
+        return np.concatenate(meshes)
+
+    def _keep(self, signed: Slabs) -> None:
+        if world.SIZE == 1:
+            self._whole = self._contours(signed, [_own_spans(signed)])
+        else:
+            self._signed = signed
 
     def _measure(self, field: Slabs, inside: np.ndarray) -> tuple[float, float]:
-        """Each voxel's centre keeps its phase, so thin walls and throats survive."""
-        signed = field.like(np.where(inside, field.own.clip(_MARGIN, None), field.own.clip(None, -_MARGIN)))
-        spans = _own_spans(signed)
-        simplices = self._contours(signed, [spans])
-        if world.SIZE == 1:
-            self._whole = simplices
-        else:
-            self._signed, heights = signed, simplices[..., -1].mean(axis=1) - 0.5
+        signed = field.like(_with_signs(field.own, inside, MARGIN))
+        self._keep(signed)
+        simplices = self._whole
+        if world.SIZE > 1:
+            spans = _own_spans(signed)
+            simplices = self._contours(signed, [spans])
+            heights = simplices[..., -1].mean(axis=1) - 0.5
             simplices = simplices[(spans[0][0] < heights) & (heights < spans[0][1] - 1)]
         return world.total(_volume_and_area(simplices, np.array(field.shape[::-1])))
 
     def _fit(self, field: Slabs, inside: np.ndarray, target: int) -> None:
+        """Finds the level at which the contour encloses `target` voxels."""
         tolerance = _VOLUME_TOLERANCE * min(target, field.size - target)
         level, last = 0.0, None
         for _ in range(_MAX_TRIALS):

@@ -3,16 +3,18 @@
 import os
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
 from agfgen import checks
 from agfgen.errors import AgfgenError, brief
 from agfgen.geometry import regions
-from agfgen.geometry.isosurface import Isosurface, is_two_valued
+from agfgen.geometry.isosurface import Isosurface, WallRule
+from agfgen.geometry.segmentation import is_segmented, is_two_valued
 from agfgen.geometry.shapes import DEFAULT_NAME, Shape, _checked_name
 from agfgen.io.image_files import check_extent, check_values, read_voxels
+from agfgen.io.image_threshold import check_default_threshold, default_threshold
 from agfgen.ranks import world
 from agfgen.ranks.slabs import Slabs
 
@@ -20,6 +22,7 @@ from agfgen.ranks.slabs import Slabs
 def _own_copy(array: Any) -> Slabs:
     if isinstance(array, Slabs):
         return array
+    checks.unmasked(array, "The array of an Image")
     try:
         voxels = np.asarray(array)
     except ValueError:
@@ -33,29 +36,24 @@ def _own_copy(array: Any) -> Slabs:
     return Slabs.of(voxels)
 
 
-def _natural_threshold(voxels: Slabs, source: object) -> float:
-    """The higher of two values, or else Otsu's threshold."""
-    if voxels.own.dtype == bool:
-        return 1.0
-    low, high = voxels.extremes()
-    if low == high:
-        raise AgfgenError(f"{source} has the value {low:g} everywhere, so it shows no phases. Give a threshold.")
-    if is_two_valued(voxels):
-        return high
-    whole = voxels.own.dtype.kind != "f" and high - low < 2**16
-    bins = np.arange(low, high + 2) if whole else np.linspace(low, high, 1025)
-    counts = world.total(np.histogram(voxels.own, len(bins) - 1, (bins[0], bins[-1]))[0].astype(float))
-    below, moment = np.cumsum(counts), np.cumsum(counts * np.arange(len(counts)))
-    spread = (moment[-1] * below - moment * below[-1])[:-1] ** 2 / (below * (below[-1] - below))[:-1]
-    best = np.flatnonzero(spread == spread.max())  # all the bins of an empty gap between the phases
-    return float(bins[best[len(best) // 2] + 1])
+def _as_stored(threshold: float, dtype: np.dtype) -> float:
+    """In single precision 0.7 is less than 0.7, but a voxel with that value is at the threshold."""
+    if dtype.kind == "f" and abs(threshold) <= float(np.finfo(dtype).max):
+        return float(dtype.type(threshold))
+    return threshold
+
+
+def _unnamed_rule(voxels: Slabs) -> WallRule:
+    """That of a saved image which names none."""
+    return "mask" if is_two_valued(voxels) else "fitted"
 
 
 class Image(Shape, kind="image"):
     """The voxels at or above `threshold`, with a smooth wall. They fill the box from the origin to `size`.
 
     Array axes are (z, y, x), and so is the `shape` of a raw file. `voxel_size` is one length, or one for each of x, y
-    and z. The default threshold is the higher value of an image that has two, and otherwise Otsu's.
+    and z. The default threshold is the higher value of an image that has two, and otherwise Otsu's. `segmented`
+    says whether the values are labels or grey; by default, that is told from the values at the wall.
     """
 
     def __init__(
@@ -67,8 +65,11 @@ class Image(Shape, kind="image"):
         *,
         shape: Any = None,
         dtype: Any = None,
+        segmented: bool | None = None,
     ) -> None:
         self._names = (_checked_name(name),)
+        if segmented is not None and not isinstance(segmented, bool | np.bool_):
+            raise AgfgenError(f"segmented must be True, False or None, not {brief(repr(segmented))}.")
         if isinstance(path_or_array, str | os.PathLike):
             with world.apart():
                 self._source, self._voxels = str(path_or_array), read_voxels(Path(path_or_array), shape, dtype)
@@ -81,23 +82,44 @@ class Image(Shape, kind="image"):
         lengths = checks.vector(voxel_size, "The voxel size", dim) if np.ndim(voxel_size) else [voxel_size] * dim
         self.voxel_size = tuple(checks.positive(length, "The voxel size") for length in lengths)
         self.size = tuple(n * length for n, length in zip(self._voxels.shape[::-1], self.voxel_size, strict=True))
+        chosen = default_threshold(self._voxels, self._source) if threshold is None else threshold
+        self.threshold = checks.real(chosen, "The threshold")
+        world.check_alike("An Image", (self._source, segmented), [self.threshold, *self.voxel_size])
+        self._level = _as_stored(self.threshold, self._voxels.own.dtype)
+        self.segmented = is_segmented(self._voxels, self._level) if segmented is None else bool(segmented)
         if threshold is None:
-            threshold = _natural_threshold(self._voxels, self._source)
-        self.threshold = checks.real(threshold, "The threshold")
-        world.check_alike("An Image", self._source, [self.threshold, *self.voxel_size])
+            check_default_threshold(self._voxels, self._level, self.segmented, self._source)
+        self._rule: WallRule = "mask" if self.segmented else "crossing"
         self._walls: dict[tuple[bool, ...], Isosurface] = {}
 
+    def _bright(self) -> np.ndarray:
+        """Which voxels of this rank's slab are at or above the threshold."""
+        return self._voxels.own >= np.float64(self._level)
+
     def _arguments(self) -> dict[str, Any]:
-        return {
+        arguments = {
             "path_or_array": self._voxels,
             "voxel_size": self.voxel_size,
-            "threshold": self.threshold,
+            "threshold": self._level,
             "name": self._names[0],
         }
+        return arguments if self._rule == _unnamed_rule(self._voxels) else arguments | {"wall": self._rule}
+
+    @classmethod
+    def _from_recipe(cls, **arguments: Any) -> Shape:
+        """Saved values belong to the wall on which they were computed, so nothing is decided afresh."""
+        rule = arguments.pop("wall", None)
+        if rule is not None and rule not in get_args(WallRule):
+            raise ValueError("an unknown wall")
+        image = cls(**arguments, segmented=False)
+        image._level = image.threshold
+        image._rule = rule or _unnamed_rule(image._voxels)
+        image.segmented = image._rule == "mask"
+        return image
 
     def _simplices(self, wraps: tuple[bool, ...], boxes: np.ndarray) -> np.ndarray:
         if (wraps := tuple(map(bool, wraps))) not in self._walls:
-            self._walls[wraps] = Isosurface(self._voxels, self.threshold, wraps)
+            self._walls[wraps] = Isosurface(self._voxels, self._level, wraps, self._rule)
         return np.ascontiguousarray(self._walls[wraps].simplices(boxes / self.voxel_size) * self.voxel_size)
 
     def _region(self, placement: regions.Placement) -> regions.Region:

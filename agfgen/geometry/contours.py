@@ -1,0 +1,87 @@
+"""Closed meshes round the positive entries of an array, in units of its indices and in the order of its axes."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+MARGIN = 0.02  # the least size of a value that marching cubes is given, where the phases are about 1 apart
+_BITS = 12
+_STEPS = 2**_BITS  # places for a vertex on an edge: rounding to them leaves flat walls exactly flat
+_CLEARANCE = 16  # in steps, from a vertex to the ends of its edge, so that no simplex collapses
+
+Crossings = Callable[[np.ndarray, np.ndarray], np.ndarray]  # the wall on the edges from `start` to `start + step`
+
+
+def _linear_crossings(field: np.ndarray, start: np.ndarray, step: np.ndarray) -> np.ndarray:
+    first, second = (field[tuple(end.T)].astype(float) for end in (start, start + step))
+    return start + step * (np.round(_STEPS * first / (first - second)) / _STEPS)[:, None]
+
+
+def _cubic_crossings(field: np.ndarray, start: np.ndarray, step: np.ndarray) -> np.ndarray:
+    """A straight line between two voxels misses by a tenth of a voxel where the profile is curved."""
+    origin = np.ravel_multi_index(tuple(start.T), field.shape)
+    stride = np.ravel_multi_index(tuple((start + step).T), field.shape) - origin
+    before, first, second, after = (field.take(origin + k * stride, mode="clip").astype(float) for k in range(-1, 3))
+    along = (start * step).sum(axis=1)
+    closing = (along == 0) | (along + 2 == step @ field.shape)  # edges to the rim, which only closes the mesh
+    rise = np.where(closing, 1, second - first)
+    level = -first / rise
+    # The end slopes of the cubic through the four values, scaled to rise by 1. Between 0 and 3 they keep it monotone.
+    early = ((6 * second - 3 * first - 2 * before - after) / (6 * rise)).clip(0, 3)
+    late = ((3 * second - 6 * first + 2 * after + before) / (6 * rise)).clip(0, 3)
+    quadratic = 3 - 2 * early - late
+    cubic = early + late - 2
+    share = np.full(len(start), 0.5)
+    for bit in range(2, _BITS + 3):  # bisection
+        share += np.sign(level - share * (early + share * (quadratic + share * cubic))) / 2**bit
+    share = np.round(_STEPS * share).clip(_CLEARANCE, _STEPS - _CLEARANCE) / _STEPS
+    return start + step * np.where(closing, 0.5, share)[:, None]
+
+
+def _segments(field: np.ndarray, crossings: Crossings) -> np.ndarray:
+    """Marching squares."""
+    corners = np.array([(0, 0), (0, 1), (1, 1), (1, 0)])  # anticlockwise, as (y, x)
+    positive = field > 0
+    signs = np.stack([positive[:-1, :-1], positive[:-1, 1:], positive[1:, 1:], positive[1:, :-1]], axis=-1)
+    rows, columns, leaving = np.nonzero(signs & ~np.roll(signs, -1, axis=-1))
+    squares = np.column_stack([rows, columns])
+    here, after, opposite, before = (field[tuple((squares + corners[(leaving + k) % 4]).T)] for k in range(4))
+    entering = np.where(opposite > 0, 1, np.where(before > 0, 2, 3))
+    apart = (opposite > 0) & (before < 0) & (here * opposite < after * before)  # a saddle whose middle is outside
+    entering = (leaving + np.where(apart, 3, entering)) % 4
+    starts, steps = np.minimum(corners, np.roll(corners, -1, axis=0)), abs(corners - np.roll(corners, -1, axis=0))
+    return np.stack([crossings(squares + starts[edge], steps[edge]) for edge in (leaving, entering)], axis=1)
+
+
+def _triangles(field: np.ndarray, crossings: Crossings) -> np.ndarray:
+    from skimage.measure import marching_cubes
+
+    # The bias breaks ties on saddles, which two cubes could otherwise settle differently and leave a hole.
+    rough, faces, *_ = marching_cubes(np.where(field > 0, np.float32(1000.137), np.float32(1000)) * field, 0)
+    # Single precision would not give the same wall on the two sides of a periodic box.
+    start = np.floor(rough).astype(np.intp)
+    step = rough != start
+    on_edge = step.sum(axis=1) == 1
+    points = start + (np.round(16 * (rough - start)) / 16).clip(1 / 16, 15 / 16)  # those that lie within a cube
+    points[on_edge] = crossings(start[on_edge], step[on_edge])
+    return points[faces]
+
+
+def _march(field: np.ndarray, crossings: Crossings) -> np.ndarray:
+    if not (field > 0).any():
+        return np.zeros((0, field.ndim, field.ndim))
+    return (_triangles if field.ndim == 3 else _segments)(field, crossings)
+
+
+def linear_contour(field: np.ndarray) -> np.ndarray:
+    """The array's outermost layers count as negative. No value may be smaller than `MARGIN`."""
+    closed = np.pad(field[(slice(1, -1),) * field.ndim], 1, constant_values=-1)
+    return _march(closed, partial(_linear_crossings, closed))
+
+
+def cubic_contour(field: np.ndarray) -> np.ndarray:
+    """The array's outermost layers count as negative, but still give slopes. No value may be zero."""
+    inner = field[(slice(1, -1),) * field.ndim]
+    closed = np.pad(np.copysign(abs(inner).clip(MARGIN, 1), inner), 1, constant_values=-1)
+    return _march(closed, partial(_cubic_crossings, np.ascontiguousarray(field)))
