@@ -62,6 +62,20 @@ typedef struct {
 
 void agf_index_faces(agf_mesh *mesh);
 
+/* Where triangles of different groups lie face to face, to within the sum of their tolerances. */
+typedef struct {
+    int64_t count;
+    const double *corners;    /* [count][3][3] */
+    const double *tolerances; /* [count] */
+    const int64_t *groups;    /* [count] */
+    int64_t *partners;        /* [count] the triangle that each one touches most; left alone if there is none */
+    double *shared;           /* [count] raised to the area shared with that one */
+    double *covered;          /* [count] gains the area that is touched */
+    double *gaps;             /* [count][2] lowered to the least, and raised to the most, gap to any larger triangle */
+} agf_contacts;
+
+int64_t agf_find_contacts(const agf_contacts *contacts);
+
 /* Smooth surfaces, each the zero set of a function of an affine map of position, and how they combine. */
 typedef struct {
     int32_t wall_count, node_count;

@@ -69,3 +69,28 @@ def ply(vertices, faces, order=None):
         return (header + _rows("", vertices) + _rows("", ([len(face), *face] for face in faces))).encode()
     rows = (struct.pack(f"{order}B{len(face)}i", len(face), *face) for face in faces)
     return header.encode() + vertices.astype(f"{order}f4").tobytes() + b"".join(rows)
+
+
+def revolved(profile, sides):
+    """The triangles that a closed outline of (radius, z) sweeps, with fans round the poles."""
+    angles = 2 * np.pi * np.arange(sides) / sides
+    radii, heights = np.array(profile, float).T[:, :, None]
+    rings = np.stack([radii * np.cos(angles), radii * np.sin(angles), heights + 0 * angles], axis=-1)
+    following = np.roll(rings, -1, axis=0)
+    quads = np.stack([rings, np.roll(rings, -1, axis=1), np.roll(following, -1, axis=1), following], axis=2)
+    triangles = quads[:, :, [(0, 1, 2), (0, 2, 3)]].reshape(-1, 3, 3)
+    return triangles[(triangles != np.roll(triangles, 1, axis=1)).any(axis=2).all(axis=1)]
+
+
+def tube(inner, outer, bottom, top, sides):
+    return revolved([(inner, bottom), (outer, bottom), (outer, top), (inner, top)], sides)
+
+
+def polygon_measures(radius, sides):
+    """The area and perimeter of a regular polygon."""
+    return sides / 2 * np.sin(2 * np.pi / sides) * radius**2, 2 * sides * np.sin(np.pi / sides) * radius
+
+
+def printed(triangles, digits=6):
+    """As a text file holds them."""
+    return np.char.mod(f"%.{digits}g", triangles).astype(float)

@@ -1,29 +1,19 @@
 """From triangles as files hold them to closed shells that face outward."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import numpy as np
 import scipy  # which loads its slower parts on first use
 
 from agfgen.errors import AgfgenError, warn
 from agfgen.geometry.connectivity import components
-from agfgen.geometry.shells import areas_of, doubled_normals, find_owners, find_shells
+from agfgen.geometry.repeats import Solid, absorb_patches, back_sides
+from agfgen.geometry.shells import Shells, find_owners, find_shells
+from agfgen.geometry.triangles import areas_of, doubled_normals, signed_volumes
 from agfgen.geometry.welding import weld
 
 MAX_CAPS = 0.18  # of a shell's area: a cube that lacks a face is refused
 MAX_SCRAPS = 0.01  # of the whole area
-
-
-@dataclass(frozen=True)
-class Shells:
-    vertices: np.ndarray
-    faces: np.ndarray  # shell by shell
-    solids: np.ndarray  # of each triangle
-    ends: np.ndarray  # of each shell among the triangles
-    owners: np.ndarray  # the shell that each one is a cavity of, or -1
-
-    def split(self, rows: np.ndarray) -> list[np.ndarray]:
-        return np.split(rows, self.ends[:-1])
 
 
 def _loops(rim: np.ndarray, shells: np.ndarray) -> np.ndarray:
@@ -103,28 +93,29 @@ def _caps(
     return vertices, caps, scraps
 
 
-def mend(vertices: np.ndarray, faces: np.ndarray, solids: np.ndarray, source: str) -> Shells:
-    """`solids` numbers each triangle's solid, and `source` starts each warning."""
+def mend(vertices: np.ndarray, faces: np.ndarray, solids: np.ndarray, names: Sequence[Solid], source: str) -> Shells:
+    """`solids` holds each triangle's place in `names`, and `source` starts each warning."""
     vertices, faces, solids = weld(vertices, faces, solids)
     areas = areas_of(vertices, faces)
     if not areas.any():
         raise AgfgenError("None of its triangles has any area. Export it again with more digits.")
     faces, shells, rim = find_shells(vertices, faces, solids, areas)
-    scraps = np.zeros(shells.max() + 1, bool)
+    is_open = np.bincount(shells[rim[:, 2]], minlength=shells.max() + 1) > 0
+    absorbed, solids = absorb_patches(vertices, faces, shells, solids, is_open, names)
+    rim = rim[~absorbed[shells[rim[:, 2]]]]
+    scraps = np.zeros(len(absorbed), bool)
     if len(rim):
         vertices, caps, scraps = _caps(vertices, rim, shells, areas, source)
         faces = np.vstack([faces, caps])
         shells, solids = (np.concatenate([part, part[rim[:, 2]]]) for part in (shells, solids))
-    anchors = np.zeros(len(scraps), np.int64)  # a vertex of each shell, to keep digits far from the origin
-    anchors[shells] = faces[:, 0]
-    arms = vertices[faces[:, 0]] - vertices[anchors[shells]]
-    volumes = np.bincount(shells, (doubled_normals(vertices, faces) * arms).sum(axis=1)) / 6
-    kept = ~scraps & (abs(volumes) > 1e-12 * np.bincount(shells[: len(areas)], areas) ** 1.5)
+    volumes = signed_volumes(vertices, faces, shells)
+    kept = ~scraps & ~absorbed & (abs(volumes) > 1e-12 * np.bincount(shells[: len(areas)], areas) ** 1.5)
     if not kept.any():
         raise AgfgenError("It encloses no volume, so it has no clear inside. Give a sheet some thickness.")
+    kept &= ~back_sides(vertices, faces, shells, volumes * kept)
     faces = np.where(volumes[shells, None] < 0, faces[:, ::-1], faces)
     order = np.argsort(shells, kind="stable")
     order = order[kept[shells[order]]]
     faces, ends = faces[order], np.cumsum(np.bincount(shells)[kept])
-    owners = find_owners(np.split(vertices[faces], ends[:-1]), volumes[kept])
+    owners = find_owners(vertices, faces, ends, volumes[kept])
     return Shells(vertices, faces.astype(np.int32), solids[order].astype(np.int32), ends, owners)

@@ -1,21 +1,27 @@
 """Sorts welded triangles into shells, and turns the triangles of each shell the same way."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from agfgen.errors import AgfgenError
 from agfgen.geometry.connectivity import components
-from agfgen.geometry.welding import edge_ends, edge_keys, equal_rows
+from agfgen.geometry.contacts import tolerances_of
+from agfgen.geometry.triangles import areas_of, edge_ends, edge_keys, equal_rows
 
-_SAME_ANGLE = 1e-5
-
-
-def doubled_normals(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
-    corner = vertices[faces[:, 0]]
-    return np.cross(vertices[faces[:, 1]] - corner, vertices[faces[:, 2]] - corner)
+_MOST_SLACK = 0.04  # radians; how far rounding is taken to turn a triangle, however narrow
 
 
-def areas_of(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
-    return np.linalg.norm(doubled_normals(vertices, faces), axis=1) / 2
+@dataclass(frozen=True)
+class Shells:
+    vertices: np.ndarray
+    faces: np.ndarray  # shell by shell
+    solids: np.ndarray  # of each triangle
+    ends: np.ndarray  # of each shell among the triangles
+    owners: np.ndarray  # the shell that each one is a cavity of, or -1
+
+    def split(self, rows: np.ndarray) -> list[np.ndarray]:
+        return np.split(rows, self.ends[:-1])
 
 
 def _pair(mates: np.ndarray, edges: np.ndarray, keys: np.ndarray) -> bool:
@@ -61,7 +67,9 @@ def _pair_by_angle(
     angles = (angles + 0.1) % (2 * np.pi) + 7 * hinges  # the seam is put where faces seldom lie
     order = np.argsort(angles)
     ranks = np.empty(len(edges), np.int64)
-    ranks[order] = np.cumsum(np.diff(angles[order], prepend=-1) > _SAME_ANGLE)
+    tolerances = tolerances_of(vertices, faces)[edges // 3]
+    slack = (tolerances / np.maximum(np.linalg.norm(wings, axis=1), tolerances / _MOST_SLACK))[order]
+    ranks[order] = np.cumsum(np.diff(angles[order], prepend=-1) > slack + np.roll(slack, 1))
     steps = np.where((start > end) != flipped[edges // 3], 1, -1)
     order = np.lexsort((steps * edges, steps, ranks))  # where faces coincide, one wedge closes before the next opens
     edges, steps, hinges = edges[order], steps[order], hinges[order]
@@ -113,7 +121,7 @@ def _encloses(triangles: np.ndarray, points: np.ndarray) -> bool:
     return True
 
 
-def _probes(triangles: np.ndarray) -> np.ndarray:
+def _probes(triangles: np.ndarray, tolerance: float) -> np.ndarray:
     """Points just inside an outward shell: at its extremes and spread over it, and off any line of symmetry."""
     normals = np.cross(triangles[:, 1] - triangles[:, 0], triangles[:, 2] - triangles[:, 0])
     sizes = np.linalg.norm(normals, axis=1)
@@ -122,22 +130,27 @@ def _probes(triangles: np.ndarray) -> np.ndarray:
     spread = np.linspace(0, len(corners) - 1, 58).astype(int)
     rows, first = np.divmod(np.unique(np.r_[corners.argmin(axis=0), corners.argmax(axis=0), spread]), 3)
     points = sum(w * triangles[rows, (first + k) % 3] for k, w in enumerate((0.997, 0.00113719, 0.00186281)))
-    return points - 1e-5 * normals[rows] / np.sqrt(sizes[rows, None])
+    return points - 2 * tolerance * normals[rows] / sizes[rows, None]
 
 
-def find_owners(shells: list[np.ndarray], volumes: np.ndarray) -> np.ndarray:
+def find_owners(vertices: np.ndarray, faces: np.ndarray, ends: np.ndarray, volumes: np.ndarray) -> np.ndarray:
     """For each outward shell, the solid shell that it is a cavity of, or -1. `volumes` have the signs first given."""
-    owners = np.full(len(shells), -1)
+    owners = np.full(len(ends), -1)
     if np.all(volumes > 0) or np.all(volumes < 0):
         return owners
+    shells = np.split(vertices[faces], ends[:-1])
+    face_to_shell = np.repeat(np.arange(len(ends)), np.diff(ends, prepend=0))
+    tolerances = np.split(tolerances_of(vertices, faces, face_to_shell), ends[:-1])
+    areas = np.bincount(face_to_shell, areas_of(vertices, faces))
     low, high = (np.array([end(shell, axis=(0, 1)) for shell in shells]) for end in (np.min, np.max))
     order = np.argsort(-abs(volumes), kind="stable")
     for place, inner in enumerate(order):
         larger = order[:place][::-1]
-        around = (low[larger] <= low[inner]).all(axis=1) & (high[larger] >= high[inner]).all(axis=1)
-        around &= abs(volumes[larger]) > abs(volumes[inner]) * (1 + 1e-9)
+        tolerance = tolerances[inner].max()
+        around = ((low[larger] <= low[inner] + tolerance) & (high[larger] >= high[inner] - tolerance)).all(axis=1)
+        around &= abs(volumes[larger]) > abs(volumes[inner]) + tolerance * areas[inner]
         for outer in larger[around]:
-            if _encloses(shells[outer], _probes(shells[inner])):
+            if _encloses(shells[outer], _probes(shells[inner], tolerance)):
                 opposite = (volumes[inner] > 0) != (volumes[outer] > 0)
                 owners[inner] = owners[outer] if not opposite else outer if owners[outer] < 0 else -1
                 break

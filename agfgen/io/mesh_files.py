@@ -1,4 +1,4 @@
-"""Reads STL, OBJ and PLY. The bytes are checked and put in a plain form here, and trimesh parses that."""
+"""Reads STL, OBJ and PLY. The bytes are checked and put in a plain form here, for trimesh or numpy to parse."""
 
 import io
 import re
@@ -12,9 +12,11 @@ from typing import Any
 import numpy as np
 
 from agfgen.errors import AgfgenError, brief
+from agfgen.geometry.polygons import triangulated
 
 MAX_TRIANGLES = 10_000_000
 MAX_BYTES = 300 * MAX_TRIANGLES  # a triangle of ASCII STL is about this long
+_LARGEST = 1e30
 _AGAIN = "Export or copy it again."
 _PLY_TYPES = {
     **dict(zip(("char", "uchar", "short", "ushort", "int", "uint", "float", "double"), "bBhHiIfd", strict=True)),
@@ -31,6 +33,15 @@ def check_count(triangles: int) -> None:
         raise AgfgenError(
             f"It has {triangles:,} triangles, and the limit is {MAX_TRIANGLES:,}. Export it with a coarser tolerance."
         )
+
+
+def check_part(vertices: np.ndarray, faces: np.ndarray) -> None:
+    if faces.min() < 0 or faces.max() >= len(vertices):
+        wrong = faces.min() if faces.min() < 0 else faces.max()
+        raise AgfgenError(f"A face has vertex {wrong}, but the vertices count from 0 to {len(vertices) - 1}.")
+    if not (sound := abs(vertices.astype(float)) < _LARGEST).all():
+        wrong = vertices[~sound][0]
+        raise AgfgenError(f"It has the coordinate {wrong}. Coordinates must be finite, and below {_LARGEST:g}.")
 
 
 def _text(data: bytes) -> str:
@@ -52,9 +63,9 @@ def _text(data: bytes) -> str:
 
 def _parsed(kind: str, data: bytes, **options: Any) -> dict[str, Any]:
     """The parser gets bytes and no path, so it cannot open the files that they name."""
-    from trimesh.exchange import obj, ply, stl
+    from trimesh.exchange import ply, stl
 
-    loaders: dict[str, Callable[..., Any]] = {"STL": stl.load_stl, "OBJ": obj.load_obj, "PLY": ply.load_ply}
+    loaders: dict[str, Callable[..., Any]] = {"STL": stl.load_stl, "PLY": ply.load_ply}
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("error", "string or file could not be read")  # old numpy stops at a bad number
@@ -137,22 +148,30 @@ def _obj(data: bytes) -> Iterator[Part]:
             points += re.findall(r"\nv +\S+ +\S+ +\S+", block)
             if faces := "".join(re.findall(r"\nf\b.*", block)):
                 names.setdefault(name.strip(), []).append(_absolute(re.sub(r"/\S*", "", faces), len(points)))
-    lines = "".join(f"\no {number}{''.join(faces)}" for number, faces in enumerate(names.values())) + "\n"
-    _check_lines(r"\nf(?!(?: +0*[1-9][0-9]*){3,} *\n)", lines, "three or more vertex numbers, which count from 1")
-    lines = re.sub(r" +(?=[ \n])", "", lines)
-    check_count(lines.count(" ") - 2 * lines.count("\nf") - len(names))
+    lines = {name: re.sub(r" +(?=[ \n])", "", "".join(faces) + "\n") for name, faces in names.items()}
+    wanted = "three or more vertex numbers, which count from 1"
+    _check_lines(r"\nf(?!(?: 0*[1-9][0-9]*){3,}\n)", "".join(lines.values()), wanted)
+    check_count(sum(faces.count(" ") - 2 * faces.count("f") for faces in lines.values()))
     if names and not points:
         raise AgfgenError(f"It has faces but no vertices. {_AGAIN}")
     if names:
-        meshes = _parsed("OBJ", ("".join(points) + lines).encode(), split_objects=True)["geometry"]
-        for number, name in enumerate(names):
-            yield name, meshes[str(number)]["vertices"], _fanned(meshes[str(number)]["faces"])
+        vertices = np.fromstring("".join(points).replace("v", ""), sep=" ").reshape(-1, 3)
+        for name, faces in lines.items():
+            yield name, *_obj_faces(vertices, faces)
 
 
-def _fanned(faces: np.ndarray) -> np.ndarray:
-    """Polygons with one count of corners, as triangles."""
-    corners = np.arange(1, faces.shape[1] - 1)
-    return faces[:, np.column_stack([0 * corners, corners, corners + 1])].reshape(-1, 3)
+def _obj_faces(vertices: np.ndarray, lines: str) -> tuple[np.ndarray, np.ndarray]:
+    """The vertices that some checked lines use, and their triangles. trimesh would fan polygons of mixed sizes."""
+    numbers = np.fromstring(lines.replace("f", "0"), sep=" ")
+    if numbers.max() > len(vertices):
+        raise AgfgenError(
+            f"It is damaged OBJ: the vertex number {numbers.max():.0f} is out of range, "
+            f"as it has {len(vertices):,} vertices. {_AGAIN}"
+        )
+    counts = np.diff(np.flatnonzero(numbers == 0), append=len(numbers)) - 1
+    used, corners = np.unique(numbers[numbers > 0].astype(np.int64) - 1, return_inverse=True)
+    check_part(vertices[used], corners)
+    return vertices[used], triangulated(vertices[used], corners, counts)
 
 
 def _ply_header(header: str) -> tuple[str, list[Element]]:
@@ -247,7 +266,25 @@ def _ply(data: bytes) -> Iterator[Part]:
             wanted = key in ("x", "y", "z", "vertex_index", "vertex_indices")
             header.append(f"property {' '.join(types)} {key if wanted else f'other{len(header)}'}")
     mesh = _parsed("PLY", "\n".join([*header, "end_header\n"]).encode() + body, fix_texture=False)
-    yield "", mesh["vertices"], _fanned(np.atleast_2d(mesh["faces"]))
+    corners, counts = _ply_polygons(mesh)
+    if len(corners):
+        check_part(mesh["vertices"], corners)
+        yield "", mesh["vertices"], triangulated(mesh["vertices"], corners, counts)
+
+
+def _ply_polygons(mesh: dict[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+    """The corners of all faces, and the count of each. trimesh's own faces are fanned if their counts differ."""
+    columns = mesh["metadata"]["_ply_raw"]["face"]["data"]
+    rows = columns.get("vertex_index", columns.get("vertex_indices")) if isinstance(columns, dict) else None
+    if rows is not None and rows.dtype == object:
+        corners = np.concatenate(rows)
+        counts = np.fromiter(map(len, rows), np.int64)
+    else:
+        polygons = np.atleast_2d(mesh.get("faces", ()))
+        corners = polygons.ravel()
+        counts = np.full(len(polygons), polygons.shape[1])
+    check_count(int(np.maximum(counts - 2, 0).sum()))
+    return corners[np.repeat(counts >= 3, counts)].astype(np.int64), counts[counts >= 3]
 
 
 _READERS = {".stl": _stl, ".obj": _obj, ".ply": _ply}

@@ -10,13 +10,15 @@ import numpy as np
 
 from agfgen.errors import AgfgenError, brief, choices
 from agfgen.geometry import regions
-from agfgen.geometry.mending import Shells, mend
+from agfgen.geometry.mending import mend
 from agfgen.geometry.regions import Placement, Region, group
+from agfgen.geometry.repeats import Solid
 from agfgen.geometry.shapes import DEFAULT_NAME, Shape, _checked_name
-from agfgen.io.mesh_files import Part, check_count, read_mesh
+from agfgen.geometry.shells import Shells
+from agfgen.geometry.uniting import unite
+from agfgen.io.mesh_files import Part, check_count, check_part, read_mesh
 
 Names = str | Mapping[str, str] | None
-_LARGEST = 1e30
 
 
 def _from_arrays(source: Any) -> Part:
@@ -38,12 +40,7 @@ def _joined(parts: list[Part]) -> tuple[tuple[str, ...], np.ndarray, np.ndarray,
     names, points, triangles = zip(*parts, strict=True)
     check_count(sum(map(len, triangles)))
     for _, vertices, faces in parts:
-        if faces.min() < 0 or faces.max() >= len(vertices):
-            wrong = faces.min() if faces.min() < 0 else faces.max()
-            raise AgfgenError(f"A face has vertex {wrong}, but the vertices count from 0 to {len(vertices) - 1}.")
-        if not (sound := abs(vertices.astype(float)) < _LARGEST).all():
-            wrong = vertices[~sound][0]
-            raise AgfgenError(f"It has the coordinate {wrong}. Coordinates must be finite, and below {_LARGEST:g}.")
+        check_part(vertices, faces)
     numbers = {name: number for number, name in enumerate(dict.fromkeys(names))}
     starts = np.cumsum([0, *map(len, points)])
     faces = np.vstack([part.astype(np.int64) + start for part, start in zip(triangles, starts, strict=False)])
@@ -80,7 +77,8 @@ class Surface(Shape, kind="surface"):
                 parts = read_mesh(Path(source)) if from_file else [_from_arrays(source)]
             solids, *arrays = _joined(parts)
             names = _boundary_names(name, solids)
-            self._take(mend(arrays[0], arrays[1], arrays[2], title), solids, names)
+            shells = mend(arrays[0], arrays[1], arrays[2], list(map(Solid, solids, names)), title)
+            self._take(unite(shells), solids, names)
         except AgfgenError as error:
             raise AgfgenError(f"{title}: {error}") from None
 
