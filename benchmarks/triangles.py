@@ -18,7 +18,7 @@ from benchmarks.measure import print_table
 
 Part = tuple[np.ndarray, float]  # triangles, and the volume that they enclose
 TILT = Rotation.from_rotvec((0.18, 0.35, 0.05)).as_matrix()
-SIZES = (4_000, 16_000, 64_000)
+SIZES = (1_000, 4_000, 16_000)
 
 
 def revolved(profile: list[tuple[float, float]], sides: int) -> Part:
@@ -96,6 +96,8 @@ KINDS: dict[str, tuple[Callable[[int], Part], Callable[[np.ndarray], np.ndarray]
     "shaft in bore": (shaft_in_bore, single),
     "stacked discs": (stacked_discs, single),
     "bricks": (bricks, single),
+    "cylinder, upright": (cylinder, single),
+    "shaft in bore, upright": (shaft_in_bore, single),
     "cylinder, 6 digits": (cylinder, six_digits),
     "shaft in bore, 6 digits": (shaft_in_bore, six_digits),
     "bricks, 6 digits": (bricks, six_digits),
@@ -107,13 +109,15 @@ KINDS: dict[str, tuple[Callable[[int], Part], Callable[[np.ndarray], np.ndarray]
 def cut(kind: str, count: int) -> dict[str, float]:
     """The times are seconds of CPU."""
     make, rounded = KINDS[kind]
+    upright = "upright" in kind  # with its ends in the faces of the box
     triangles, volume = make(count)
-    vertices = rounded(triangles @ TILT.T).reshape(-1, 3)
+    vertices = rounded(triangles if upright else triangles @ TILT.T).reshape(-1, 3)
     started = time.process_time()
     surface = ag.Surface(vertices, np.arange(len(vertices)).reshape(-1, 3))
     mended = time.process_time()
     lower, upper = map(np.array, surface.bounds)
-    domain = ag.Domain(ag.Grid(lower - 0.1, upper + 0.1, 32), surface)
+    margin = 0 if upright else 0.1
+    domain = ag.Domain(ag.Grid(lower - margin, upper + margin, 32), surface)
     finished = time.process_time()
     return {
         "triangles": len(triangles),
