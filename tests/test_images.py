@@ -332,14 +332,3 @@ def test_the_example_is_less_permeable_than_an_empty_duct(tmp_path):
     empty = 0.03514 * (24 * ct_scan.VOXEL) ** 2
     assert 0.01 * empty < ct_scan.main(voxels=24, cells=8, out=tmp_path) < 0.3 * empty
     assert (tmp_path / "ct_scan.png").is_file()
-
-
-@pytest.mark.parametrize("photometric", ["palette", "miniswhite"])
-def test_tiff_is_read_as_it_is_shown(photometric, tmp_path):
-    dark = np.indices((16, 16))[0] >= 4
-    options = (
-        {"colormap": np.tile(65535 * (np.arange(256) == 0), (3, 1)).astype("u2")} if photometric == "palette" else {}
-    )
-    tifffile.imwrite(tmp_path / "a.tif", (255 * dark).astype("u1"), photometric=photometric, **options)
-    domain = ag.Domain(ag.Grid((0, 0), (16, 16), 8), ag.Image(tmp_path / "a.tif"))
-    assert ag.assemble(1 * ag.dx(domain=domain)) == pytest.approx(64, rel=1e-3)

@@ -42,8 +42,10 @@ def register(commands: Any) -> None:
     summary = "compute the porosity and permeability of a scan, and write its flow"
     parser = commands.add_parser("permeability", help=summary, description=f"{summary.capitalize()}.")
     add = parser.add_argument
-    add("scan", type=Path, metavar="SCAN", help="a TIFF stack, a folder of slices, a PNG, a .npy or a raw file")
-    add("--voxel-size", type=_numbers, default=[1.0], metavar="H", help="one length, or HX,HY,HZ (default: 1)")
+    formats = "a folder of slices, or a TIFF, PNG, MetaImage, NRRD, VTK, .npy or raw file"
+    add("scan", type=Path, metavar="SCAN", help=formats)
+    lengths = "one length, or HX,HY,HZ (default: that of a MetaImage, NRRD or VTK file, or else 1)"
+    add("--voxel-size", type=_numbers, metavar="H", help=lengths)
     add("--threshold", type=float, metavar="T", help="the least bright value (default: the higher of two, or Otsu's)")
     kinds = "whether the values are labels, or grey (default: told from the values at the wall)"
     add("--segmented", action=argparse.BooleanOptionalAction, help=kinds)
@@ -144,7 +146,7 @@ def _solve(
 
 def _report(options: argparse.Namespace, console: Console) -> dict[str, Any]:
     with console.stage("read", "reading the scan"):
-        lengths = options.voxel_size if len(options.voxel_size) > 1 else options.voxel_size[0]
+        lengths = options.voxel_size[0] if len(options.voxel_size or ()) == 1 else options.voxel_size
         image = Image(
             options.scan,
             lengths,

@@ -13,7 +13,8 @@ from agfgen.geometry import regions
 from agfgen.geometry.isosurface import Isosurface, WallRule
 from agfgen.geometry.segmentation import is_segmented, is_two_valued
 from agfgen.geometry.shapes import DEFAULT_NAME, Shape, _checked_name
-from agfgen.io.image_files import check_extent, check_values, read_voxels
+from agfgen.io.image_files import read_scan
+from agfgen.io.image_formats.scan import Scan, check_extent, check_values, without_spare_axes
 from agfgen.io.image_threshold import check_default_threshold, default_threshold
 from agfgen.ranks import world
 from agfgen.ranks.slabs import Slabs
@@ -29,6 +30,7 @@ def _own_copy(array: Any) -> Slabs:
         raise AgfgenError("The image's rows or slices are of unequal size. Give them all one size.") from None
     if not voxels.ndim:
         raise AgfgenError(f"An Image takes a path or an array of voxels, not {brief(repr(array))}.")
+    voxels = voxels.reshape(without_spare_axes(voxels.shape))
     check_extent(voxels.shape, "The array")
     check_values(voxels, "The array")
     if world.SIZE > 1:
@@ -52,14 +54,15 @@ class Image(Shape, kind="image"):
     """The voxels at or above `threshold`, with a smooth wall. They fill the box from the origin to `size`.
 
     Array axes are (z, y, x), and so is the `shape` of a raw file. `voxel_size` is one length, or one for each of x, y
-    and z. The default threshold is the higher value of an image that has two, and otherwise Otsu's. `segmented`
-    says whether the values are labels or grey; by default, that is told from the values at the wall.
+    and z. By default it is that of a MetaImage, NRRD or VTK file, and otherwise 1. The default threshold is the higher
+    value of an image that has two, and otherwise Otsu's. `segmented` says whether the values are labels or grey; by
+    default, that is told from the values at the wall.
     """
 
     def __init__(
         self,
         path_or_array: Any,
-        voxel_size: Any = 1,
+        voxel_size: Any = None,
         threshold: float | None = None,
         name: str = DEFAULT_NAME,
         *,
@@ -71,14 +74,18 @@ class Image(Shape, kind="image"):
         if segmented is not None and not isinstance(segmented, bool | np.bool_):
             raise AgfgenError(f"segmented must be True, False or None, not {brief(repr(segmented))}.")
         if isinstance(path_or_array, str | os.PathLike):
-            with world.apart():
-                self._source, self._voxels = str(path_or_array), read_voxels(Path(path_or_array), shape, dtype)
+            self._source = str(path_or_array)
+            scan = read_scan(Path(path_or_array), shape, dtype)
         elif shape is None and dtype is None:
-            self._source, self._voxels = "The array", _own_copy(path_or_array)
+            self._source = "The array"
+            scan = Scan(_own_copy(path_or_array))
         else:
             raise AgfgenError("An array has its own shape and dtype. Leave them out: they are for raw files.")
+        self._voxels = scan.voxels
         self._voxels.own.flags.writeable = False
         self._dim = dim = len(self._voxels.shape)
+        if voxel_size is None:
+            voxel_size = scan.voxel_size or 1
         lengths = checks.vector(voxel_size, "The voxel size", dim) if np.ndim(voxel_size) else [voxel_size] * dim
         self.voxel_size = tuple(checks.positive(length, "The voxel size") for length in lengths)
         self.size = tuple(n * length for n, length in zip(self._voxels.shape[::-1], self.voxel_size, strict=True))
