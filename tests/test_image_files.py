@@ -397,6 +397,18 @@ def test_headers_as_people_write_them(tmp_path, name, header, data, encoding, en
     assert same(tmp_path / name, DEEP, SIZE)
 
 
+@pytest.mark.parametrize("name", ["text.mha", "text.nrrd", "cells.vti", "a.vti", "a.vtk"])
+@pytest.mark.parametrize("encoding, end", [("utf-8", "\r\n"), ("utf-8-sig", "\n"), ("utf-16", "\r\n"), ("ascii", "\r")])
+def test_files_of_text_that_an_editor_has_saved(tmp_path, name, encoding, end):
+    path = tmp_path / name
+    if name in VOLUME_WRITERS:
+        VOLUME_WRITERS[name](path, DEEP)
+    else:
+        path.write_text(MHD + "BinaryData = False\nElementDataFile = LOCAL\n" + " ".join(map(str, DEEP.flat)))
+    path.write_bytes(path.read_text().replace("\n", end).encode(encoding))
+    assert same(path, DEEP, SIZE)
+
+
 @pytest.mark.parametrize(
     "name, header", [("a.mhd", MHD + "ElementDataFile ="), ("a.nhdr", NHDR + "encoding: raw\ndata file:")]
 )

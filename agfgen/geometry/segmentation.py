@@ -17,6 +17,8 @@ _FEW_PHASES = 4
 
 
 def is_two_valued(voxels: Slabs) -> bool:
+    if voxels.own.dtype == bool:
+        return True
     low, high = voxels.extremes()
     return not world.anywhere(np.any((voxels.own > np.float64(low)) & (voxels.own < np.float64(high))))
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from agfgen.errors import AgfgenError, brief, choices
 from agfgen.io.image_formats.scan import Choice, Scan, check_extent, too_many_channels
-from agfgen.io.image_formats.volumes import data_files, header_lines, one_channel, placed
+from agfgen.io.image_formats.volumes import data_files, header_lines, one_channel, placed, plainly_saved
 
 _TYPES = {
     "MET_CHAR": "i1",
@@ -42,10 +42,10 @@ Number = TypeVar("Number", int, float)
 
 
 class _Header:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, plain: Path) -> None:
         self.path = path
         self.fields: dict[str, str] = {}
-        with path.open("rb") as file:
+        with plain.open("rb") as file:
             lines = header_lines(file)
             for line in lines:
                 key, equals, value = line.partition("=")
@@ -55,7 +55,7 @@ class _Header:
                     break
             attached = self.required("ElementDataFile").upper() == "LOCAL"
             self.start = file.tell() if attached else 0
-            self.files = [path.absolute()] if attached else data_files(self.required("ElementDataFile"), lines, path)
+            self.files = [plain.absolute()] if attached else data_files(self.required("ElementDataFile"), lines, path)
             if not attached:  # the format ends the header here, but people add to it
                 for key, _, value in (line.partition("=") for line in lines):
                     self.fields.setdefault(key.strip().lower(), value.strip())
@@ -105,7 +105,9 @@ def _part(header: _Header, file: Path, count: int, dtype: np.dtype) -> np.ndarra
     skip = header.count("HeaderSize", 0)
     start = skip if skip > 0 else header.start
     if not header.flag("BinaryData", default=True):
-        return np.fromfile(file, dtype.newbyteorder("="), sep=" ", offset=start)
+        with file.open("rb") as text:
+            text.seek(start)
+            return np.fromfile(text, dtype.newbyteorder("="), sep=" ")
     needed = count * dtype.itemsize
     if skip == -1:  # the data are at the end
         start = max(start, size - (header.count("CompressedDataSize", size) if compressed else needed))
@@ -114,7 +116,7 @@ def _part(header: _Header, file: Path, count: int, dtype: np.dtype) -> np.ndarra
             f"{file.name} has {size - start:,} bytes of data, but the header of {header.path} needs {needed:,}. "
             "Check DimSize, ElementType and HeaderSize, and that the file is not truncated."
         )
-    plain = {
+    fields = {
         "DimSize": f"{count} 1",
         "ElementType": _LIBRARY_TYPES[dtype.itemsize],
         "HeaderSize": start,
@@ -124,7 +126,7 @@ def _part(header: _Header, file: Path, count: int, dtype: np.dtype) -> np.ndarra
     }
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder) / "plain.mhd"
-        copy.write_text("".join(f"{key} = {value}\n" for key, value in plain.items()), "utf-8")
+        copy.write_text("".join(f"{key} = {value}\n" for key, value in fields.items()), "utf-8")
         return metaimageio.read(copy)[0].ravel().view(dtype)
 
 
@@ -144,8 +146,8 @@ def _steps(header: _Header, dim: int) -> np.ndarray | None:
     return np.diag(spacing or np.ones(dim)) @ matrix
 
 
-def read(path: Path, choose: Choice) -> Scan:
-    header = _Header(path)
+def _scan(header: _Header, choose: Choice) -> Scan:
+    path = header.path
     dim = header.count("NDims", len(header.required("DimSize").split()))
     counts = header.numbers("DimSize", count=dim, kind=int)[::-1]
     shape = counts[1:] if len(counts) == 4 and counts[0] == 1 else counts  # one time
@@ -160,3 +162,8 @@ def read(path: Path, choose: Choice) -> Scan:
             raise
         values = _values(header, count, np.dtype(dtype.str.replace("4", "8")))  # as metaimageio itself writes them
     return placed(one_channel(values.reshape(*shape, channels), path), _steps(header, dim), path, choose)
+
+
+def read(path: Path, choose: Choice) -> Scan:
+    with plainly_saved(path) as plain:
+        return _scan(_Header(path, plain), choose)

@@ -10,7 +10,7 @@ import numpy as np
 
 from agfgen.errors import AgfgenError, brief
 from agfgen.io.image_formats.scan import Choice, Scan, check_extent, grey, too_many_channels
-from agfgen.io.image_formats.volumes import data_files, header_lines, placed
+from agfgen.io.image_formats.volumes import data_files, header_lines, placed, plainly_saved
 
 _SPATIAL = ("domain", "space", "time", "???", "none")  # kinds of axis; the last two say nothing
 _COLOURS = ("rgb-color", "rgba-color", "3-color", "4-color")
@@ -77,7 +77,7 @@ def _steps(fields: Fields, axes: list[int], path: Path) -> np.ndarray | None:
 
 
 def read(path: Path, choose: Choice) -> Scan:
-    with path.open("rb") as file:
+    with plainly_saved(path) as plain, plain.open("rb") as file:
         fields, files = _header(header_lines(file), path)
         sizes, axes = fields["sizes"].tolist(), _spatial_axes(fields)
         check_extent(shape := [sizes[axis] for axis in reversed(axes)], path)

@@ -2,7 +2,9 @@
 
 import codecs
 import re
+import tempfile
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
@@ -12,6 +14,7 @@ from agfgen.errors import AgfgenError, brief, warn
 from agfgen.io.image_formats.scan import Choice, Scan, chosen, too_many_channels
 
 _MOST_HEADER_BYTES = 2**24
+_MOST_EDITED_BYTES = 2**28
 _MOST_FILES = 2**20
 _SERIES = re.compile(r'"?([^%"]*%0?\d?[diu][^%"]*?)"?\s+(-?\d+)\s+(-?\d+)\s+(-?[1-9]\d*)(?:\s+\d)?')
 _ROUNDING = 1e-3  # of direction cosines, as headers print them
@@ -20,20 +23,32 @@ _MARKS = {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
 
 def _decoded(line: bytes) -> str:
     try:
-        return line.decode("utf-8-sig")
+        return line.decode("utf-8")
     except UnicodeDecodeError:
         return line.decode("cp1252", "replace")
 
 
-def header_lines(file: BinaryIO) -> Iterator[str]:
-    """Stripped, however an editor saved them. After each, the file stands where any attached data would begin."""
-    start = file.read(4096)
-    file.seek(0)
+@contextmanager
+def plainly_saved(path: Path) -> Iterator[Path]:
+    """The file, or a copy without what editors add and libraries trip on: a byte-order mark, UTF-16, lone returns."""
+    with path.open("rb") as file:
+        start = file.read(4096)
     wide = _MARKS.get(start[:2]) or {0: "utf-16-be", 1: "utf-16-le"}.get(start[:2].find(0))
-    if wide or (b"\r" in start and b"\n" not in start):  # no format attaches data to such a header
-        data = file.read(_MOST_HEADER_BYTES)
-        yield from map(str.strip, (data.decode(wide) if wide else _decoded(data)).splitlines())
+    only_returns = b"\r" in start and b"\n" not in start
+    if not (wide or only_returns or start.startswith(codecs.BOM_UTF8)):
+        yield path
         return
+    if path.stat().st_size > _MOST_EDITED_BYTES:
+        raise AgfgenError(f"{path} is not plain text with line feeds, and is too large to convert. Export it again.")
+    data = path.read_bytes().decode(wide).encode() if wide else path.read_bytes().removeprefix(codecs.BOM_UTF8)
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder) / path.name
+        copy.write_bytes(data.replace(b"\r", b"\n") if only_returns else data)
+        yield copy
+
+
+def header_lines(file: BinaryIO) -> Iterator[str]:
+    """Stripped. After each, the file stands where any attached data would begin."""
     while line := file.readline(_MOST_HEADER_BYTES):
         if file.tell() >= _MOST_HEADER_BYTES:
             raise ValueError("its header has no end")

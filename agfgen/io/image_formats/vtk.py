@@ -21,7 +21,7 @@ from vtkmodules.vtkIOXML import vtkXMLImageDataReader
 
 from agfgen.errors import AgfgenError
 from agfgen.io.image_formats.scan import Choice, Scan, check_extent
-from agfgen.io.image_formats.volumes import one_channel, placed
+from agfgen.io.image_formats.volumes import one_channel, placed, plainly_saved
 
 
 @contextmanager
@@ -38,7 +38,8 @@ def _strict() -> Iterator[None]:
         vtkLogger.SetStderrVerbosity(verbosity)
         vtkOutputWindow.SetGlobalWarningDisplay(shown)
         vtkOutputWindow.SetInstance(window)
-    if lines := messages.GetOutput().strip().splitlines():
+    said = messages.GetOutput()  # bytes, if it quotes any that are not text
+    if lines := (said.decode(errors="replace") if isinstance(said, bytes) else said).strip().splitlines():
         raise ValueError(lines[:2][-1].split("): ")[-1])  # the first says where in VTK's source
 
 
@@ -46,7 +47,7 @@ def _check_end_of_xml(path: Path) -> None:
     """VTK reads on past the end of raw appended data without a word."""
     with path.open("rb") as file:
         file.seek(max(path.stat().st_size - 4096, 0))
-        if b"</VTKFile>" not in file.read().replace(b"\0", b""):
+        if b"</VTKFile>" not in file.read():
             raise ValueError("it does not end with </VTKFile>")
 
 
@@ -57,9 +58,9 @@ def _check_colours_in_text(path: Path, count: int) -> None:
         raise ValueError("it has fewer values than it announces")
 
 
-def _image_data(path: Path) -> vtkImageData:
+def _image_data(path: Path, plain: Path) -> vtkImageData:
     reader = vtkXMLImageDataReader() if path.suffix.lower() == ".vti" else vtkStructuredPointsReader()
-    reader.SetFileName(str(path))
+    reader.SetFileName(str(plain))
     if isinstance(reader, vtkStructuredPointsReader):
         reader.ReadAllScalarsOn()
         reader.ReadAllColorScalarsOn()
@@ -69,7 +70,7 @@ def _image_data(path: Path) -> vtkImageData:
         if not is_image:
             raise AgfgenError(f"{path} holds no STRUCTURED_POINTS, so it is no image. Resample it to image data.")
     else:
-        _check_end_of_xml(path)
+        _check_end_of_xml(plain)
     with _strict():
         reader.UpdateInformation()
     extent = reader.GetOutputInformation(0).Get(vtkStreamingDemandDrivenPipeline.WHOLE_EXTENT())
@@ -78,7 +79,7 @@ def _image_data(path: Path) -> vtkImageData:
         reader.Update()
     image = reader.GetOutput()
     if isinstance(reader, vtkStructuredPointsReader) and reader.GetFileType() == VTK_ASCII:
-        _check_colours_in_text(path, _scalars(image, path)[0].GetNumberOfValues())
+        _check_colours_in_text(plain, _scalars(image, path)[0].GetNumberOfValues())
     return image
 
 
@@ -107,7 +108,8 @@ def _numbers(array: vtkDataArray) -> np.ndarray:
 
 
 def read(path: Path, choose: Choice) -> Scan:
-    image = _image_data(path)
+    with plainly_saved(path) as plain:
+        image = _image_data(path, plain)
     array, on_cells = _scalars(image, path)
     values = one_channel(_numbers(array), path)
     check_extent(shape := [max(points - on_cells, 1) for points in image.GetDimensions()[::-1]], path)
