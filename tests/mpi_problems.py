@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import sympy as sp
 import tifffile
+from polyhedra import ascii_stl, box
 from scipy import ndimage
 from sympy.abc import x, y, z
 
@@ -134,15 +135,27 @@ def surface():
     return {"volume": ag.assemble(1 * dx(domain=ag.Domain(ag.Grid((0, 0, 0), (4, 1, 1), (40, 5, 5)), shape)))}
 
 
+def patches():
+    """`prepare` has written the file. Only the ranks at the ends hold the inlets and the outlet."""
+    duct = ag.Surface("duct.stl", name=None)
+    domain = ag.Domain(ag.Grid(*duct.bounds, (3, 3, 30)), duct)
+    velocity = {"left": (0, 0, 1), "right": (0, 0, 2), "*": (0, 0, 0)}
+    flow = ag.Stokes(domain, velocity=velocity, traction={"outlet": (0, 0, 0)}).solve()
+    return {"fluxes": [flow.flux(name) for name in domain.boundaries], "report": domain.boundaries}
+
+
 def prepare(folder):
     grey = ndimage.gaussian_filter(np.random.default_rng(3).normal(size=(90, 12, 12)), 2.5, mode="wrap")
     grey = np.clip(110 + 40 * grey / grey.std(), 0, 255).astype(np.uint8)
     tifffile.imwrite(folder / "scan.tif", grey)
+    duct = box((0, 0, 0), (1, 1, 8))
+    solids = {"left": duct[8:9], "right": duct[9:10], "outlet": duct[10:], "wall": duct[:8]}
+    (folder / "duct.stl").write_text("".join(ascii_stl(triangles, name) for name, triangles in solids.items()))
 
 
 PROBLEMS = [
     *(circle, first_algorithm, sphere, closed_regions, periodic, little_fluid, fewer_cells_than_ranks),
-    *(ghost_penalty, elasticity, newton, moving_domain, scan, surface),
+    *(ghost_penalty, elasticity, newton, moving_domain, scan, surface, patches),
 ]
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from agfgen.forms.form import Measure, ds
 from agfgen.forms.terminals import AXES
 from agfgen.geometry.domain import Domain
 from agfgen.geometry.shapes import Shape
-from agfgen.problems.conditions import REST, assign_conditions
+from agfgen.problems.conditions import REST, assign_conditions, bare_names, share_out
 
 _KINDS = ("velocity", "traction", "pressure", "slip")
 
@@ -55,9 +55,9 @@ class Boundary:
         for name, part in self.parts.items():
             kind, data = _condition(part, list(FacetNormal(domain)))
             given[kind][name] = data
-        if REST not in self.parts and (bare := [name for name in domain.boundaries if name not in self.parts]):
+        if REST not in self.parts and (bare := bare_names(domain, self.parts)):
             raise self.entry.error(
-                f"No condition is given on {', '.join(map(repr, bare))}. "
+                f"No condition is given on {bare}. "
                 f'Add each, or add "*" = {{ velocity = {[0] * domain.dim} }} for all the rest.'
             )
         with self.entry.blamed():
@@ -65,6 +65,7 @@ class Boundary:
         return given
 
     def check_values(self, domain: Domain) -> None:
+        shares = share_out(domain, self.parts)
         for key, part in self.parts.items():
-            if names := [name for name in domain.boundaries if key == (name if name in self.parts else REST)]:
+            if names := shares[key]:
                 check_finite(part, _condition(part, list(FacetNormal(domain)))[1], ds(*names, domain=domain))

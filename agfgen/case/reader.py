@@ -120,7 +120,7 @@ class Case:
         with self._either(*(self._root[key] for key in ("grid", "fluid", "solid"))).blamed():
             domain = Domain(self.grid, self.shape, self.root_fraction)
         for name in self.shape._names if self.shape else ():
-            if name not in domain.boundaries and name != DEFAULT_NAME:
+            if name not in domain._areas and name != DEFAULT_NAME:
                 warn(f"The shape {name!r} has no wall inside the grid. Check its position and its units.")
         return domain
 

@@ -45,8 +45,8 @@ def _run(case: Case, options: argparse.Namespace, console: Console) -> tuple[dic
             "unknowns": int(info["unknowns"]),
             "iterations": int(info["iterations"]),
             "residual": float(info["residual"]),
-            "force": {name: flow.force(name).tolist() for name in domain.boundaries},
-            "flux": {name: flow.flux(name) for name in domain.boundaries},
+            "force": {name: flow.force(name).tolist() for name in domain._areas},
+            "flux": {name: flow.flux(name) for name in domain._areas},
         }
     report = results.save(console, facts, flow, velocity=flow.velocity, pressure=flow.pressure)
     return report, _summary(report)

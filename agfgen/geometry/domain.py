@@ -11,7 +11,7 @@ from agfgen import checks
 from agfgen.errors import AgfgenError, brief, warn
 from agfgen.forms.terminals import serial_number
 from agfgen.geometry.grid import Grid
-from agfgen.geometry.measures import boundary_areas
+from agfgen.geometry.measures import boundary_pieces, piece_key
 from agfgen.geometry.mesh import Mesh
 from agfgen.geometry.regions import PLANE, Region, constant, walls_of
 from agfgen.geometry.resolution import shortcomings
@@ -53,7 +53,10 @@ class Domain:
         self._mesh = Mesh(grid, region, () if shape is None else shape._names, float(root_fraction))
         self._recipe = None if shape is None else shape._recipe()  # now, as its Constants may change
         self._measure()
-        self._curved = {name for wall in walls_of(region) if wall.kind != PLANE for name in wall.names}
+        walls = walls_of(region)
+        curved = {name for wall in walls if wall.kind != PLANE for name in wall.names}
+        self._curved = curved | {piece_key(None, name) for name in curved}
+        self._patches = {name for wall in walls if wall.faces for name in wall.faces.open_names}
         for message in shortcomings(self._mesh, float(root_fraction)):
             warn(message)
 
@@ -68,7 +71,12 @@ class Domain:
 
     def _measure(self) -> None:
         """Now, so that under MPI one rank alone can print the domain."""
-        self._areas = boundary_areas(self._mesh)
+        self._pieces = boundary_pieces(self._mesh)
+        areas = dict.fromkeys(self._mesh.names, 0.0)
+        for piece in self._pieces.values():
+            for name in piece.names:
+                areas[name] += piece.area
+        self._areas = {name: area for name, area in areas.items() if area}
         self._report = self._describe()
 
     def __repr__(self) -> str:
@@ -98,8 +106,9 @@ class Domain:
 
     @property
     def boundaries(self) -> list[str]:
-        """The names of the parts of the boundary that are not empty."""
-        return list(self._areas)
+        """The names of the parts of the boundary that are not empty. A patch in a face of the box is in both parts."""
+        own = {piece.names[0] for piece in self._pieces.values()}
+        return [name for name in self._areas if name in own or name in self._patches]
 
     def contains(self, points: Any) -> np.ndarray:
         """Whether each point is in the domain or on its boundary."""

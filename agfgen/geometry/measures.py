@@ -1,6 +1,7 @@
 """The cells and facets that each measure stands for."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,18 @@ from agfgen.geometry.facets import Facets
 from agfgen.geometry.mesh import Mesh, face_name
 from agfgen.geometry.rules import Entities, whole_entities
 from agfgen.ranks import world
+
+
+class Piece(NamedTuple):
+    """Some of the boundary. Where a named wall lies in a face of the box, `names` are the face's and the wall's."""
+
+    names: tuple[str, ...]
+    area: float
+
+
+def piece_key(face: str | None, wall: str | None) -> str:
+    """What `ds` takes for the piece in this face, or in none, and on this wall, or on none."""
+    return f"{face or ''}∩{wall or ''}"
 
 
 def _by_aggregate(mesh: Mesh, cells: np.ndarray) -> np.ndarray:
@@ -36,15 +49,17 @@ def _facets(mesh: Mesh, facets: Facets, whole: bool = False) -> Iterator[Entitie
 
 def check_names(mesh: Mesh, names: tuple[str, ...]) -> None:
     for name in names:
-        if name not in mesh.names:
+        face, sign, wall = name.partition("∩")
+        if name not in mesh.names and not (sign and {face, wall} <= {"", *mesh.names}):
             raise AgfgenError(f"The domain has no boundary named {name!r}. {choices(name, mesh.names)}")
 
 
 def _boundary(mesh: Mesh, parts: tuple[str, ...]) -> Iterator[Entities]:
     check_names(mesh, parts)
-    chosen = np.array([not parts or name in parts for name in mesh.names])
-    for facets in mesh.box_faces:
-        if chosen[mesh.names.index(face_name(facets.axis, facets.end))]:
+    chosen = np.array([not parts or name in parts or piece_key(None, name) in parts for name in mesh.names])
+    for wall, facets in mesh.face_parts:
+        face = face_name(facets.axis, facets.end)
+        if not parts or {face, wall, piece_key(face, wall)}.intersection(parts):
             yield from _facets(mesh, facets)
     for facets, (_, labels) in zip(mesh.seam_walls, mesh.seam_wall_labels, strict=True):
         yield from _facets(mesh, facets.where(chosen[labels]))
@@ -73,15 +88,35 @@ def entities_of(mesh: Mesh, kind: str, parts: tuple[str, ...] = ()) -> list[Enti
     return [entities for entities in groups if len(entities.cells)]
 
 
-def boundary_areas(mesh: Mesh) -> dict[str, float]:
-    """The area of each part of the boundary that is not empty."""
+def _wall_areas(mesh: Mesh) -> np.ndarray:
+    """Of this rank, for each name."""
     cut = mesh.cut.usual
     active = mesh.number[mesh.near_wall[cut.wall_cells]] >= 0
     areas = np.bincount(cut.wall_labels, cut.walls.sums() * active, len(mesh.names)).astype(float)
-    for facets in mesh.box_faces:
-        areas[mesh.names.index(face_name(facets.axis, facets.end))] += facets.fractions.sum() * facets.cut.full
     for facets, (_, labels) in zip(mesh.seam_walls, mesh.seam_wall_labels, strict=True):
         areas += np.bincount(labels, facets.fractions * facets.cut.full, len(mesh.names))
-    # A shape that only touches a face, or another shape, can leave a part of the size of rounding.
-    least = 1e-14 * mesh.cut.full / mesh.grid.spacing.max()
-    return {name: float(area) for name, area in zip(mesh.names, world.total(areas), strict=True) if area > least}
+    return areas
+
+
+def boundary_pieces(mesh: Mesh) -> dict[str, Piece]:
+    """The pieces that are not empty and make up the boundary, by the keys that `ds` knows them by.
+
+    A name that shares nothing with another is the key of its own piece.
+    """
+    count = len(mesh.names)
+    areas = np.zeros((2 * mesh.grid.dim + 1, count + 1))  # by face and wall; the last row and column are for none
+    areas[-1, :-1] = _wall_areas(mesh)
+    for wall, facets in mesh.face_parts:
+        column = count if wall is None else mesh.names.index(wall)
+        areas[2 * facets.axis + facets.end, column] += facets.fractions.sum() * facets.cut.full
+    areas = world.total(areas.ravel()).reshape(areas.shape)
+    faces = [*mesh.names[: 2 * mesh.grid.dim], None]
+    walls = [*mesh.names, None]
+    found = [(faces[row], walls[column], areas[row, column]) for row, column in np.argwhere(areas > mesh.least_area)]
+    sharing = {name for face, wall, _ in found if face and wall for name in (face, wall)}
+    pieces: dict[str, Piece] = {}
+    for face, wall, area in found:
+        names = tuple(dict.fromkeys(filter(None, (face, wall))))
+        key = piece_key(face, wall) if names[0] in sharing else names[0]
+        pieces[key] = Piece(names, float(area) + (pieces[key].area if key in pieces else 0))
+    return pieces

@@ -13,10 +13,12 @@ from agfgen.geometry.aggregation import CellGraph, aggregate
 from agfgen.geometry.connectivity import shared_components
 from agfgen.geometry.cutter import OUTSIDE, UNDECIDED, CutSet, classify, distances
 from agfgen.geometry.facets import FULL, FacetFinder
+from agfgen.geometry.flush import share_faces
 from agfgen.geometry.grid import Grid
 from agfgen.geometry.partition import balanced_window
 from agfgen.geometry.polyhedra import lay_out
 from agfgen.geometry.regions import Region
+from agfgen.geometry.shapes import DEFAULT_NAME
 from agfgen.geometry.tree import View, pack
 from agfgen.jit.library import load
 from agfgen.ranks import world
@@ -53,6 +55,9 @@ class Mesh:
         window.halo.update(fractions)
         with world.apart():
             self._find_facets(FacetFinder(window, region, self.names, states), fractions)
+        hidden = self._names_without_walls(shape_names)
+        with world.apart():
+            self.face_parts = list(share_faces(window, region, self.names, self.box_faces, hidden))
         self._activate(*self._connected_cells(fractions))
 
     def _cut_cells(self) -> tuple[np.ndarray, np.ndarray]:
@@ -73,6 +78,18 @@ class Mesh:
         ]
         self.box_faces = [finder.box_face(axis, end) for axis, end in np.ndindex(dim, 2) if axis not in periodic]
         self.seam_walls = [finder.seam_wall(axis, end) for axis, end in np.ndindex(dim, 2) if axis in periodic]
+
+    def _names_without_walls(self, shape_names: tuple[str, ...]) -> set[str]:
+        """Those that were given to shapes, but have no wall within the box."""
+        cut = self.cut.usual
+        areas = world.total(np.bincount(cut.wall_labels, cut.walls.sums(), len(self.names)).astype(float))
+        given = set(shape_names) - {DEFAULT_NAME}
+        return {name for name, area in zip(self.names, areas, strict=True) if area <= self.least_area} & given
+
+    @property
+    def least_area(self) -> float:
+        """A shape that only touches a face, or another shape, can leave a wall of the size of rounding."""
+        return float(1e-14 * self.cut.full / self.grid.spacing.max())
 
     def only(self, regions: np.ndarray) -> "Mesh":
         """A mesh of some of the regions, which shares this one's rules."""
@@ -107,6 +124,7 @@ class Mesh:
             [facets.where(self.number[facets.cells] >= 0) for facets in group]
             for group in (self.joints, self.box_faces, self.seam_walls)
         )
+        self.face_parts = [(wall, facets.where(self.number[facets.cells] >= 0)) for wall, facets in self.face_parts]
         self.neighbours, areas = self._neighbours(active)
         keys = np.ravel_multi_index(tuple(self.positions.T), self.grid.cells)
         graph = CellGraph(keys, self.neighbours, areas, self.owned, self.halo)

@@ -1,11 +1,14 @@
 """Lays a closed mesh of triangles, or in 2D of segments, over a grid."""
 
+from collections.abc import Collection, Iterator
+
 import numpy as np
 
 from agfgen.codegen.source import Source, plain_source
 from agfgen.errors import AgfgenError
 from agfgen.geometry.grid import Grid
-from agfgen.geometry.regions import POLYHEDRON, Region, Wall, walls_of
+from agfgen.geometry.regions import POLYHEDRON, Faces, Placement, Region, Side, Wall, walls_of
+from agfgen.geometry.triangles import edge_ends, equal_rows
 from agfgen.geometry.window import Window
 from agfgen.jit.library import Struct, load
 
@@ -81,3 +84,40 @@ def laid_out(grid: Grid, wall: Wall, shift: np.ndarray | int, labels: dict[str, 
         )
         known[key] = _index(known["window"], known["corners"] + shift if any(key) else known["corners"], wall.name, own)
     return known[key]
+
+
+def _prism(window: Window, name: str, triangles: np.ndarray, axis: int) -> Side:
+    """What triangles in a grid plane, which face up the axis, sweep across it. They are in cells."""
+    grid = window.grid
+    points = triangles.reshape(-1, 3)
+    firsts, kinds = equal_rows(*(points.T + 0.0))
+    starts, ends = edge_ends(kinds.reshape(-1, 3))
+    on_rim = ~np.isin(starts << 32 | ends, ends << 32 | starts)
+    start = points[firsts[starts[on_rim]]]
+    end = points[firsts[ends[on_rim]]]
+    step = 1.5 * np.eye(3)[axis]  # which keeps its ends out of the cells beside the plane
+    lower_sides = np.stack([start - step, end - step, end + step], axis=1)
+    upper_sides = np.stack([start - step, end + step, start + step], axis=1)
+    corners = np.concatenate([triangles + step, triangles[:, ::-1] - step, lower_sides, upper_sides])
+    bounds = grid.lower + grid.spacing * np.array([corners.min(axis=(0, 1)), corners.max(axis=(0, 1))])
+    faces = Faces(lambda wraps, boxes: corners, bounds, laid_out={"window": window, "corners": corners})
+    return Side(Wall(POLYHEDRON, Placement(np.diag(1 / grid.spacing), grid.lower), name, faces=faces))
+
+
+def footprints(wall: Wall, names: Collection[str], axis: int, end: int) -> Iterator[tuple[str, bool, Side]]:
+    """For the triangles of each name that lie in a face of the box: the name, whether the mesh's inside is on the
+    box's side of them, and a prism whose section they are."""
+    if wall.faces.patches is None:  # a scan's mesh has no faces of its own there
+        return
+    window = wall.faces.laid_out["window"]
+    corners = wall.faces.laid_out["corners"]
+    flush = np.flatnonzero((corners[:, :, axis] == end * window.grid.cells[axis]).all(axis=1))
+    triangles = corners[flush]
+    rises = np.cross(triangles[:, 1] - triangles[:, 0], triangles[:, 2] - triangles[:, 0])[:, axis]
+    for name in dict.fromkeys(wall.names):
+        if name not in names:
+            continue
+        is_named = (np.array(wall.names) == name)[wall.faces.patches[flush]] if wall.faces.names else True
+        for sign in (1, -1):
+            if (chosen := is_named & (sign * rises > 0)).any():
+                yield name, (sign > 0) == bool(end), _prism(window, name, triangles[chosen, ::sign], axis)

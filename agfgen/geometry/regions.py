@@ -47,6 +47,7 @@ class Faces:
     bounds: np.ndarray
     names: tuple[str, ...] = ()  # if there are several
     patches: Any = None  # each face's place in `names`
+    open_names: frozenset[str] = frozenset()  # of patches, which close a body only with others
     laid_out: dict[Any, Any] = field(default_factory=dict)
 
 
@@ -160,11 +161,17 @@ def half_space(placement: Placement, point: np.ndarray, normal: np.ndarray, name
     return Side(Wall(PLANE, placement.then(matrix, point), name))
 
 
-def polyhedron(placement: Placement, names: tuple[str, ...], triangles: np.ndarray, patches: np.ndarray) -> Side:
+def polyhedron(
+    placement: Placement,
+    names: tuple[str, ...],
+    triangles: np.ndarray,
+    patches: np.ndarray,
+    open_names: frozenset[str] = frozenset(),
+) -> Side:
     """The inside of a closed mesh, (faces, 3, 3), whose faces are turned outwards and which does not cross itself."""
     points = np.einsum("ij,pj->ip", np.linalg.inv(placement.matrix), triangles.reshape(-1, 3))
     bounds = placement.origin + np.array([points.min(axis=1), points.max(axis=1)])
-    faces = Faces(lambda wraps, boxes: triangles, bounds, names if len(set(names)) > 1 else (), patches)
+    faces = Faces(lambda wraps, boxes: triangles, bounds, names if len(set(names)) > 1 else (), patches, open_names)
     return Side(Wall(POLYHEDRON, placement, names[0], faces=faces))
 
 

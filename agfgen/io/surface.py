@@ -59,6 +59,12 @@ def _boundary_names(name: Names, solids: tuple[str, ...]) -> list[str]:
     return [_checked_name(name.get(solid, name.get("*", DEFAULT_NAME))) for solid in solids]
 
 
+def _patch_names(shells: Shells, names: list[str]) -> list[str]:
+    """The boundary names that share a shell with another."""
+    of_shells = ({names[solid] for solid in np.unique(solids)} for solids in shells.split(shells.solids))
+    return sorted({name for found in of_shells if len(found) > 1 for name in found})
+
+
 class Surface(Shape, kind="surface"):
     """What an STL, OBJ or PLY file encloses, or arrays of vertices and faces. Ordinary faults are mended.
 
@@ -78,11 +84,12 @@ class Surface(Shape, kind="surface"):
             solids, *arrays = _joined(parts)
             names = _boundary_names(name, solids)
             shells = mend(arrays[0], arrays[1], arrays[2], list(map(Solid, solids, names)), title)
-            self._take(unite(shells), solids, names)
+            self._take(unite(shells), solids, names, _patch_names(shells, names))
         except AgfgenError as error:
             raise AgfgenError(f"{title}: {error}") from None
 
-    def _take(self, shells: Shells, solids: tuple[str, ...], names: list[str]) -> None:
+    def _take(self, shells: Shells, solids: tuple[str, ...], names: list[str], patches: list[str]) -> None:
+        self._patches = patches
         self._shells, self._solids, self._solid_names = shells, solids, names
         self._dim, self._names = 3, tuple(dict.fromkeys(names[solid] for solid in np.unique(shells.solids)))
 
@@ -93,13 +100,15 @@ class Surface(Shape, kind="surface"):
 
     def _arguments(self) -> dict[str, Any]:
         arrays = {field.name: getattr(self._shells, field.name) for field in fields(Shells)}
-        return {"shells": arrays, "solids": self._solids, "names": self._solid_names}
+        return {"shells": arrays, "solids": self._solids, "names": self._solid_names, "patches": self._patches}
 
     @classmethod
     def _from_recipe(cls, **arguments: Any) -> Shape:
         surface = cls.__new__(cls)
         shells = Shells(**{key: np.asarray(value) for key, value in arguments["shells"].items()})
-        surface._take(shells, tuple(arguments["solids"]), list(arguments["names"]))
+        names = list(arguments["names"])
+        patches = list(arguments["patches"]) if "patches" in arguments else _patch_names(shells, names)
+        surface._take(shells, tuple(arguments["solids"]), names, patches)
         return surface
 
     def _region(self, placement: Placement) -> Region:
@@ -107,9 +116,8 @@ class Surface(Shape, kind="surface"):
         sides = []
         for solids, triangles in zip(*map(shells.split, (shells.solids, shells.vertices[shells.faces])), strict=True):
             present, patches = np.unique(solids, return_inverse=True)
-            sides.append(
-                regions.polyhedron(placement, tuple(self._solid_names[i] for i in present), triangles, patches)
-            )
+            names = tuple(self._solid_names[solid] for solid in present)
+            sides.append(regions.polyhedron(placement, names, triangles, patches, frozenset(self._patches)))
         bodies: dict[int, list[Region]] = {int(shell): [sides[shell]] for shell in np.flatnonzero(shells.owners < 0)}
         for cavity in np.flatnonzero(shells.owners >= 0):
             bodies[int(shells.owners[cavity])].append(~sides[cavity])

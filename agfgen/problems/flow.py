@@ -29,7 +29,7 @@ def ambient_pressure(domain: Domain, conditions: list[Condition]) -> float:
     if not mesh.regions_with(np.concatenate([np.zeros(0, int), *cells])).all():
         return 0.0
     push = sum(assemble(dot(c.data, FacetNormal(domain)) * ds(*c.names, domain=domain)) for c in _openings(conditions))
-    return -push / sum(domain._areas[name] for name in names)
+    return -push / sum(domain._pieces[name].area for name in names)
 
 
 class Flow:
@@ -52,9 +52,9 @@ class Flow:
         pressure.values += ambient
 
     def _parts(self, name: Any) -> Iterator[tuple[Condition, Any, Measure]]:
-        names = checked_names(self._domain, name)
+        names = set(checked_names(self._domain, name))
         for condition, traction in zip(self._conditions, self._tractions, strict=True):
-            if chosen := [part for part in condition.names if part in names or REST in names]:
+            if chosen := [key for key in condition.names if names & {REST, *self._domain._pieces[key].names}]:
                 yield condition, traction, ds(*chosen, domain=self._domain)
 
     def force(self, name: str | tuple[str, ...]) -> np.ndarray:
@@ -64,7 +64,7 @@ class Flow:
             force -= [assemble(entry * part) for entry in traction]
             if self._ambient:
                 normal += [assemble(entry * part) for entry in FacetNormal(self._domain)]
-                area += sum(self._domain._areas[name] for name in part.parts)
+                area += sum(self._domain._pieces[name].area for name in part.parts)
         return force + self._ambient * np.where(abs(normal) > _CLOSED * area, normal, 0)
 
     def flux(self, name: str | tuple[str, ...]) -> float:

@@ -12,6 +12,7 @@ from agfgen.forms.terminals import AXES
 from agfgen.geometry.domain import Domain
 from agfgen.geometry.mesh import face_name
 from agfgen.geometry.percolation import percolating_regions
+from agfgen.problems.conditions import REST, share_out
 from agfgen.problems.flow import Flow
 from agfgen.problems.stokes import Stokes
 
@@ -35,7 +36,7 @@ def driven_flow(domain: Domain, axis: Any, order: int = 2, **options: Any) -> tu
     # Nothing flows in the other regions, and they are often too small to resolve.
     domain = domain._only(regions)
     ends = () if domain.grid._wraps[number] else (face_name(number, 0), face_name(number, 1))
-    if not set(domain.boundaries) - set(ends):
+    if not share_out(domain, ends)[REST]:
         raise AgfgenError("No wall holds the fluid back, so the permeability is infinite. Put a solid in the box.")
     # A body force between open ends is the same as a pressure drop, and also serves a periodic axis.
     force = np.eye(domain.dim)[number]
