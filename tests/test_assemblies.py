@@ -109,6 +109,19 @@ def test_a_box_that_is_sawn_up_at_random_is_still_the_box(seed):
     assert measures(shape) == pytest.approx((1, 6), rel=3e-5)
 
 
+def test_surfaces_that_are_combined_touch_too(tmp_path):
+    disc, plug, shaft = (
+        ag.Surface(arrays(np.float32(tube(0, radius, -half, half, 32) @ TILT.T)), name=name).scale(-1)
+        for name, radius, half in (("disc", 1, 0.5), ("plug", 0.5, 0.5), ("shaft", 0.5, 1))
+    )
+    assert measures(disc - plug) == pytest.approx((0.75 * DISC, 1.5 * DISC + 1.5 * RIM), rel=1e-6)
+    outside = ag.Domain(around(disc | shaft), ~(disc - plug) - shaft)
+    ag.save(tmp_path / "u.agf", ag.Function(ag.FunctionSpace(outside, "Q", 1)))
+    outside = ag.load(tmp_path / "u.agf").space.domain
+    areas = [ag.assemble(1 * ds(name, domain=outside)) for name in ("disc", "plug", "shaft")]
+    assert areas == pytest.approx([1.5 * DISC + RIM, 0, DISC / 2 + RIM / 2], abs=1e-5)
+
+
 def test_a_gap_that_was_drawn_stays():
     triangles = np.vstack([CUBE, CUBE + np.array([1.0001, 0, 0])]) @ TILT.T
     assert measures(ag.Surface(arrays(np.float32(triangles)))) == pytest.approx((2, 12), rel=1e-6)

@@ -10,6 +10,7 @@ from sympy.core.cache import clear_cache
 from agfgen import checks
 from agfgen.errors import AgfgenError, brief, warn
 from agfgen.forms.terminals import serial_number
+from agfgen.geometry.fusing import fused
 from agfgen.geometry.grid import Grid
 from agfgen.geometry.measures import boundary_pieces, piece_key
 from agfgen.geometry.mesh import Mesh
@@ -50,7 +51,7 @@ class Domain:
         announce("cutting the grid")
         region = constant(True, grid.dim) if shape is None else checked_shape(shape)._resolve(grid.dim)
         _check_alike(grid, region, root_fraction)
-        self._mesh = Mesh(grid, region, () if shape is None else shape._names, float(root_fraction))
+        self._mesh = Mesh(grid, fused(region), () if shape is None else shape._names, float(root_fraction))
         self._recipe = None if shape is None else shape._recipe()  # now, as its Constants may change
         self._measure()
         walls = walls_of(region)

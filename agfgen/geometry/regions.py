@@ -48,6 +48,7 @@ class Faces:
     names: tuple[str, ...] = ()  # if there are several
     patches: Any = None  # each face's place in `names`
     open_names: frozenset[str] = frozenset()  # of patches, which close a body only with others
+    shells: Any = None  # the same faces with shared vertices, if they may be fused with other meshes
     laid_out: dict[Any, Any] = field(default_factory=dict)
 
 
@@ -167,11 +168,14 @@ def polyhedron(
     triangles: np.ndarray,
     patches: np.ndarray,
     open_names: frozenset[str] = frozenset(),
+    shells: Any = None,
 ) -> Side:
     """The inside of a closed mesh, (faces, 3, 3), whose faces are turned outwards and which does not cross itself."""
     points = np.einsum("ij,pj->ip", np.linalg.inv(placement.matrix), triangles.reshape(-1, 3))
     bounds = placement.origin + np.array([points.min(axis=1), points.max(axis=1)])
-    faces = Faces(lambda wraps, boxes: triangles, bounds, names if len(set(names)) > 1 else (), patches, open_names)
+    faces = Faces(
+        lambda wraps, boxes: triangles, bounds, names if len(set(names)) > 1 else (), patches, open_names, shells
+    )
     return Side(Wall(POLYHEDRON, placement, names[0], faces=faces))
 
 

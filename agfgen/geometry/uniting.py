@@ -21,12 +21,8 @@ _LEAST_PRESS = 64 * np.finfo(float).eps  # of the largest coordinate
 _LEAST_SLOPE = 0.1  # at a vertex between contacts, bounds how far it moves along them
 
 
-def _crowded(shells: Shells, tolerances: np.ndarray) -> np.ndarray:
-    """Whether the box round each shell meets that round another."""
-    triangles = shells.vertices[shells.faces]
-    starts = np.append(0, shells.ends[:-1])
-    lower = np.minimum.reduceat(triangles.min(axis=1) - tolerances[:, None], starts)
-    upper = np.maximum.reduceat(triangles.max(axis=1) + tolerances[:, None], starts)
+def boxes_meet(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """Whether each box meets another."""
     order = np.argsort(lower[:, 0])
     stops = np.searchsorted(lower[order, 0], upper[order, 0], "right")
     crowded = np.zeros(len(order), bool)
@@ -35,6 +31,17 @@ def _crowded(shells: Shells, tolerances: np.ndarray) -> np.ndarray:
         met = others[((lower[others] <= upper[shell]) & (upper[others] >= lower[shell])).all(axis=1)]
         crowded[met] = True
         crowded[shell] |= len(met) > 0
+    return crowded
+
+
+def _crowded(shells: Shells, tolerances: np.ndarray) -> np.ndarray:
+    """Whether each shell may meet another. Cavities and their owners always count."""
+    triangles = shells.vertices[shells.faces]
+    starts = np.append(0, shells.ends[:-1])
+    lower = np.minimum.reduceat(triangles.min(axis=1) - tolerances[:, None], starts)
+    upper = np.maximum.reduceat(triangles.max(axis=1) + tolerances[:, None], starts)
+    crowded = boxes_meet(lower, upper) | (shells.owners >= 0)
+    crowded[shells.owners[shells.owners >= 0]] = True
     return crowded
 
 
@@ -130,29 +137,7 @@ def _is_substantial(vertices: np.ndarray, faces: np.ndarray, tolerance: float) -
     return (abs(volumes) > thicknesses * np.bincount(pieces, areas_of(vertices, faces)) / 2)[pieces]
 
 
-def unite(shells: Shells) -> Shells:
-    """The same shape as one shell, in which cavities face inward."""
-    if len(shells.ends) == 1:
-        return shells
-    face_to_shell = np.repeat(np.arange(len(shells.ends)), np.diff(shells.ends, prepend=0))
-    tolerances = tolerances_of(shells.vertices, shells.faces, face_to_shell)
-    crowded = _crowded(shells, tolerances)
-    joined = crowded[face_to_shell]
-    vertices = shells.vertices
-    faces = shells.faces[~joined]
-    solids = shells.solids[~joined]
-    if joined.any():
-        if (union := _united(shells, face_to_shell, tolerances, crowded)) is None:
-            return shells
-        faces = np.vstack([faces, union[1] + len(vertices)])
-        vertices = np.vstack([vertices, union[0]])
-        solids = np.concatenate([solids, union[2]])
-    used, corners = np.unique(faces.ravel(), return_inverse=True)
-    faces = corners.reshape(-1, 3).astype(np.int32)
-    return Shells(vertices[used], faces, solids, np.array([len(faces)]), np.array([-1]))
-
-
-def _united(
+def _pressed_union(
     shells: Shells, face_to_shell: np.ndarray, tolerances: np.ndarray, chosen: np.ndarray
 ) -> tuple[np.ndarray, ...] | None:
     # Each shell gets vertices of its own, since it moves on its own.
@@ -177,4 +162,26 @@ def _united(
         return None
     vertices, faces, solids = union
     kept = _is_substantial(vertices, faces, tolerances[joined].min())
-    return vertices @ axes.T + origin, faces[kept], solids[kept]
+    return (vertices @ axes.T + origin, faces[kept], solids[kept]) if kept.any() else None
+
+
+def unite(shells: Shells) -> Shells:
+    """The same shape as one shell, in which cavities face inward. Shells that cannot be united stay as they are."""
+    if len(shells.ends) == 1:
+        return shells
+    face_to_shell = np.repeat(np.arange(len(shells.ends)), np.diff(shells.ends, prepend=0))
+    tolerances = tolerances_of(shells.vertices, shells.faces, face_to_shell)
+    crowded = _crowded(shells, tolerances)
+    joined = crowded[face_to_shell]
+    vertices = shells.vertices
+    faces = shells.faces[~joined]
+    solids = shells.solids[~joined]
+    if joined.any():
+        if (union := _pressed_union(shells, face_to_shell, tolerances, crowded)) is None:
+            return shells
+        faces = np.vstack([faces, union[1] + len(vertices)])
+        vertices = np.vstack([vertices, union[0]])
+        solids = np.concatenate([solids, union[2]])
+    used, corners = np.unique(faces.ravel(), return_inverse=True)
+    faces = corners.reshape(-1, 3).astype(np.int32)
+    return Shells(vertices[used], faces, solids, np.array([len(faces)]), np.array([-1]))

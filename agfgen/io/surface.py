@@ -88,7 +88,8 @@ class Surface(Shape, kind="surface"):
         except AgfgenError as error:
             raise AgfgenError(f"{title}: {error}") from None
 
-    def _take(self, shells: Shells, solids: tuple[str, ...], names: list[str], patches: list[str]) -> None:
+    def _take(self, shells: Shells, solids: tuple[str, ...], names: list[str], patches: list[str] | None) -> None:
+        """Older saved files have no `patches`. Their shells are not united, so that their Functions still fit."""
         self._patches = patches
         self._shells, self._solids, self._solid_names = shells, solids, names
         self._dim, self._names = 3, tuple(dict.fromkeys(names[solid] for solid in np.unique(shells.solids)))
@@ -106,18 +107,21 @@ class Surface(Shape, kind="surface"):
     def _from_recipe(cls, **arguments: Any) -> Shape:
         surface = cls.__new__(cls)
         shells = Shells(**{key: np.asarray(value) for key, value in arguments["shells"].items()})
-        names = list(arguments["names"])
-        patches = list(arguments["patches"]) if "patches" in arguments else _patch_names(shells, names)
-        surface._take(shells, tuple(arguments["solids"]), names, patches)
+        patches = arguments.get("patches")
+        patches = None if patches is None else list(patches)
+        surface._take(shells, tuple(arguments["solids"]), list(arguments["names"]), patches)
         return surface
 
     def _region(self, placement: Placement) -> Region:
         shells = self._shells
+        is_old = self._patches is None
+        open_names = frozenset(_patch_names(shells, self._solid_names) if self._patches is None else self._patches)
+        fusible = None if is_old or len(shells.ends) > 1 else shells
         sides = []
         for solids, triangles in zip(*map(shells.split, (shells.solids, shells.vertices[shells.faces])), strict=True):
             present, patches = np.unique(solids, return_inverse=True)
             names = tuple(self._solid_names[solid] for solid in present)
-            sides.append(regions.polyhedron(placement, names, triangles, patches, frozenset(self._patches)))
+            sides.append(regions.polyhedron(placement, names, triangles, patches, open_names, fusible))
         bodies: dict[int, list[Region]] = {int(shell): [sides[shell]] for shell in np.flatnonzero(shells.owners < 0)}
         for cavity in np.flatnonzero(shells.owners >= 0):
             bodies[int(shells.owners[cavity])].append(~sides[cavity])
