@@ -124,6 +124,14 @@ def test_white_is_zero_does_not_depend_on_the_compression(tmp_path, shown):
         assert same(tmp_path / "a.tif", ~shown)
 
 
+@pytest.mark.parametrize("compression", ["group3", "group4", "packbits", "jpeg"])
+def test_other_compressions(tmp_path, compression):
+    blocks = np.kron(STACK[:2] > 99, np.ones((8, 8), bool))  # which JPEG keeps exactly
+    stack = np.uint8(128) * blocks if compression == "jpeg" else blocks
+    by_pillow(tmp_path / "a.tif", stack, compression=compression)
+    assert same(tmp_path / "a.tif", stack)
+
+
 def test_pages_keep_their_order_and_thumbnails_are_skipped(tmp_path):
     with tifffile.TiffWriter(tmp_path / "a.tif") as writer:
         for number, layer in enumerate(STACK):

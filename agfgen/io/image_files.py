@@ -35,7 +35,8 @@ def _blamed(path: Path) -> Iterator[None]:
             raise AgfgenError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
         if isinstance(error, ImportError) and str(error.name).startswith("vtk"):
             raise AgfgenError(f"{path} is a VTK file, which needs `pip install vtk`.") from None
-        if "imagecodecs" in str(error):
+        # For Zstandard, tifffile falls back on a module that only the newest Python has.
+        if "imagecodecs" in str(error) or (isinstance(error, ImportError) and error.name == "compression"):
             raise AgfgenError(f"{path} has a compression that needs `pip install imagecodecs`.") from None
         raise AgfgenError(
             f"{path} is truncated, damaged or not what its suffix says ({brief(error)}). Copy or export it again."

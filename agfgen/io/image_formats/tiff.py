@@ -66,7 +66,9 @@ def _stored(stack: Stack, wanted: range, decoder: Decoder) -> np.ndarray:
     source, page = stack.source, stack.page
     pages = [source] if isinstance(source, TiffPage) else source.pages
     check_data(page)
-    if stack.count == len(pages) and (page.imagedepth, page.imagelength, page.imagewidth) == (1, *stack.plane):
+    in_one_run = not isinstance(source, TiffPage) and len(wanted) == stack.count and source.dataoffset is not None
+    is_a_slice = (page.imagedepth, page.imagelength, page.imagewidth) == (1, *stack.plane)
+    if stack.count == len(pages) and is_a_slice and not in_one_run:
         data = np.empty((len(wanted), *stack.plane, page.samplesperpixel), page.dtype)
         for layer, number in zip(data, wanted, strict=True):
             check_data(own := pages[number].aspage())

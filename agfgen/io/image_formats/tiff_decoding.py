@@ -9,6 +9,7 @@ from tifffile import PHOTOMETRIC, TIFF, TiffPage
 
 from agfgen.io.image_formats.pictures import opened
 
+_COMPRESSIONS = (3, 4, 5, 7)  # the two fax codes, LZW and JPEG, which any Pillow has
 # What Pillow hands over as it is stored, by photometric interpretation: the kind of number, its bits, and the samples.
 _PLAIN: dict[int, set[tuple[str, int, int]]] = {
     PHOTOMETRIC.MINISBLACK: {("b", 1, 1), ("u", 8, 1), ("u", 16, 1), ("i", 16, 1), ("i", 32, 1), ("f", 32, 1)},
@@ -20,7 +21,7 @@ _PLAIN: dict[int, set[tuple[str, int, int]]] = {
 
 
 def _needs_pillow(page: TiffPage) -> bool:
-    if page.compression in TIFF.DECOMPRESSORS or page.dtype is None:
+    if page.compression not in _COMPRESSIONS or page.compression in TIFF.DECOMPRESSORS or page.dtype is None:
         return False
     is_plain = (page.dtype.kind, page.bitspersample, page.samplesperpixel) in _PLAIN.get(page.photometric, ())
     is_turned = page.tags.valueof("Orientation", 1) != 1  # Pillow would turn it back
