@@ -52,8 +52,8 @@ def test_a_ball_keeps_its_volume_and_is_smooth(dim, expected, grey, tolerance):
     depth = 10 - distance((26,) * dim, (12.7, 13.2, 13.4)[:dim])
     image = ag.Image(np.tanh(depth), threshold=0) if grey else ag.Image(depth >= 0)
     domain = filled(image, image, 7)
-    if grey:  # flat facets cut a little off
-        assert volume(domain) == pytest.approx(expected * 10 / dim, rel=2e-3 * dim)
+    if grey:
+        assert volume(domain) == pytest.approx(expected * 10 / dim, rel=1e-3)
     else:
         assert volume(domain) == pytest.approx(np.sum(depth >= 0), rel=2e-4)
     assert area(domain) == pytest.approx(expected, rel=tolerance)
@@ -106,7 +106,7 @@ def test_a_wall_one_voxel_thick_stays_shut():
         assert ag.permeability(filled(image, ~image, 25), "x") == 0
 
 
-@pytest.mark.parametrize("grey, tolerance", [(False, 0.01), (True, 0.006)])
+@pytest.mark.parametrize("grey, tolerance", [(False, 0.01), (True, 0.002)])
 def test_a_pipe_gives_poiseuille_flow(grey, tolerance):
     depth = np.repeat(9 - distance((24, 24), (12.2, 11.7))[None], 6, axis=0)
     image = ag.Image(np.tanh(depth), threshold=0) if grey else ag.Image(depth >= 0)

@@ -69,11 +69,21 @@ def test_a_distance_field_gives_its_own_plane(slope):
     assert volume(filled(image, image, 4)) == pytest.approx(20.3 * 144, rel=1e-5)
 
 
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("noise", [0, 0.06])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_neither_facets_nor_smoothing_shrink_a_small_grain_or_pore(dim, noise, sign):
+    depth = 5.6 - distance((24,) * dim, (11.7, 12.2, 12.4)[:dim])
+    image = ag.Image(sign * erf(depth / 1.2) + np.random.default_rng(0).normal(0, noise, depth.shape), threshold=0)
+    ball = volume(filled(image, image if sign > 0 else ~image, 6))
+    assert (ball / (pi if dim == 2 else 4 * pi / 3)) ** (1 / dim) == pytest.approx(5.6, abs=0.015)
+
+
 def test_noise_adds_little_drag_to_a_pipe():
     depth = np.repeat(8.6 - distance((23, 23), (11.4, 11.7))[None], 12, axis=0)
     image = ag.Image(erf(depth / 1.2) + np.random.default_rng(0).normal(0, 0.16, depth.shape), threshold=0)
     found = ag.permeability(filled(image, image, (10, 10, 6), ("z",)), "z")
-    assert found == pytest.approx(pi * 8.6**4 / 8 / 23**2, rel=0.025)
+    assert found == pytest.approx(pi * 8.6**4 / 8 / 23**2, rel=0.015)
 
 
 @pytest.mark.filterwarnings("ignore::agfgen.AgfgenWarning")

@@ -1,5 +1,6 @@
 """Closed meshes round the positive entries of an array, in units of its indices and in the order of its axes."""
 
+import itertools
 from collections.abc import Callable
 from functools import partial
 
@@ -18,6 +19,24 @@ def _linear_crossings(field: np.ndarray, start: np.ndarray, step: np.ndarray) ->
     return start + step * (np.round(_STEPS * first / (first - second)) / _STEPS)[:, None]
 
 
+def _bending(field: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """The Laplacian along the level set at these flat indices: its curvature, up to 1, times the field's slope."""
+
+    def at(offset: int) -> np.ndarray:
+        return field.take(places + offset, mode="clip")
+
+    strides = [stride // field.itemsize for stride in field.strides]
+    centre = at(0)
+    sides = [(at(-stride), at(stride)) for stride in strides]
+    gradient = np.array([(ahead - behind) / 2 for behind, ahead in sides])
+    slope = np.linalg.norm(gradient, axis=0)
+    normal = gradient / np.where(slope > 0, slope, 1)
+    bending = sum((1 - n**2) * (ahead + behind - 2 * centre) for n, (behind, ahead) in zip(normal, sides, strict=True))
+    for (m, a), (n, b) in itertools.combinations(zip(normal, strides, strict=True), 2):
+        bending -= m * n * ((at(a + b) - at(a - b)) - (at(b - a) - at(-a - b))) / 2
+    return np.clip(bending, -slope, slope)
+
+
 def _cubic_crossings(field: np.ndarray, start: np.ndarray, step: np.ndarray) -> np.ndarray:
     """A straight line between two voxels misses by a tenth of a voxel where the profile is curved."""
     origin = np.ravel_multi_index(tuple(start.T), field.shape)
@@ -27,6 +46,8 @@ def _cubic_crossings(field: np.ndarray, start: np.ndarray, step: np.ndarray) -> 
     closing = (along == 0) | (along + 2 == step @ field.shape)  # edges to the rim, which only closes the mesh
     rise = np.where(closing, 1, second - first)
     level = -first / rise
+    # Flat facets cut inside a curved wall, on average by a twelfth of its curvature, so the vertices go as far outside.
+    level += ((1 - level) * _bending(field, origin) + level * _bending(field, origin + stride)) / (12 * rise)
     # The end slopes of the cubic through the four values, scaled to rise by 1. Between 0 and 3 they keep it monotone.
     early = ((6 * second - 3 * first - 2 * before - after) / (6 * rise)).clip(0, 3)
     late = ((3 * second - 6 * first + 2 * after + before) / (6 * rise)).clip(0, 3)

@@ -17,6 +17,8 @@ MAX_SIMPLICES = 10_000_000
 _MASK_BLUR = 1.2  # in voxels: less leaves ripples that add drag, and more rounds off real detail
 _FITTED_BLUR = 0.6
 _LEAST_BLUR = 0.4  # a narrower Gaussian hardly reaches the next voxel
+_SHIFT_BLUR = 3.0
+_WALL_BAND = 0.2  # of the contrast
 _NOISE_SAMPLE = 2**16
 _QUARTILE = 0.3186  # the lower one of a standard normal variable's absolute value
 _TINY = 1e-30  # gives a sign to a voxel that is at the threshold
@@ -50,18 +52,21 @@ def _check_size(inside: Slabs, wraps: Sequence[bool]) -> None:
         )
 
 
-def _smoothed(values: Slabs, wraps: Sequence[bool], sigma: float) -> Slabs:
-    """The second pass puts back what the first takes from curved walls."""
+def _blurred(values: Slabs, wraps: Sequence[bool], sigma: float) -> Slabs:
     modes, count = ["wrap" if wrap else "reflect" for wrap in reversed(wraps)], values.shape[0]
-    reach = 2 * math.ceil(4 * sigma) * (world.SIZE > 1)
+    reach = math.ceil(4 * sigma) * (world.SIZE > 1)
     layers = np.arange(values.layers.start - reach, values.layers.stop + reach) % ((2 - wraps[-1]) * count)
-    once = scipy.ndimage.gaussian_filter(
+    blurred = scipy.ndimage.gaussian_filter(
         values.with_layers(np.minimum(layers, 2 * count - 1 - layers)) if reach else values.own, sigma, mode=modes
     )
-    twice = scipy.ndimage.gaussian_filter(once, sigma, mode=modes)
-    once *= 2
-    once -= twice
-    return values.like(once[reach : len(once) - reach])
+    return values.like(blurred[reach : len(blurred) - reach])
+
+
+def _smoothed(values: Slabs, wraps: Sequence[bool], sigma: float) -> Slabs:
+    """The second pass puts back most of what the first takes from curved walls."""
+    once = _blurred(values, wraps, sigma)
+    twice = _blurred(once, wraps, sigma).own
+    return values.like(np.subtract(2 * once.own, twice, out=twice))
 
 
 def _grey_field(voxels: Slabs, threshold: float, inside: np.ndarray) -> np.ndarray:
@@ -86,7 +91,13 @@ def _denoised(field: Slabs, wraps: Sequence[bool]) -> Slabs:
     if sigma < _LEAST_BLUR:
         return field
     # Clipped, so that a very bright grain does not push the wall away.
-    return _smoothed(field.like(field.own.clip(-1, 1)), wraps, sigma)
+    clipped = field.own.clip(-1, 1)
+    smooth = _smoothed(field.like(clipped), wraps, sigma).own
+    # Noise averages out of what was removed at the wall. The rest is the wall's own shift, which is put back.
+    nearness = np.exp(-((smooth / _WALL_BAND) ** 2))
+    removed = _blurred(field.like(nearness * (clipped - smooth)), wraps, _SHIFT_BLUR).own
+    smooth += removed / (_blurred(field.like(nearness), wraps, _SHIFT_BLUR).own + 1e-3)
+    return field.like(smooth)
 
 
 def _with_signs(field: np.ndarray, inside: np.ndarray, margin: float) -> np.ndarray:

@@ -86,7 +86,7 @@ def is_segmented(voxels: Slabs, threshold: float) -> bool:
     climb = np.nansum(climbs)
     if len(values) > FEW_VALUES and np.mean(climbs == 0) < 0.25 and climb > 4 * np.sqrt(climbs.size):
         return False  # noise, which is never level, hides much of the climb, but leaves more than chance would
-    if climb < _LEAST_CLIMB * len(profiles):
+    if climb < _LEAST_CLIMB * len(profiles) or 3 * np.sum(climbs < 0) > np.sum(climbs > 0):  # labels have no order
         return True
     if len(values) > FEW_VALUES:
         return False
