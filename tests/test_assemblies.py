@@ -122,6 +122,30 @@ def test_surfaces_that_are_combined_touch_too(tmp_path):
     assert areas == pytest.approx([1.5 * DISC + RIM, 0, DISC / 2 + RIM / 2], abs=1e-5)
 
 
+@pytest.mark.parametrize("shift", [0, 1e4])
+def test_half_a_finely_faceted_cylinder(shift):
+    """The plane holds the poles, and two edges of each fan."""
+    rounded = np.float64 if shift else np.float32
+    cylinder = ag.Surface(arrays(rounded(tube(0, 1, -1, 1, 500) @ TILT.T + shift)))
+    half_space = ag.HalfSpace((shift,) * 3, TILT[:, 0], "cut")
+    disc, rim = polygon_measures(1, 500)
+    domain = ag.Domain(around(cylinder), cylinder & half_space)
+    areas = [ag.assemble(1 * ds(name, domain=domain)) for name in ("surface", "cut")]
+    assert [ag.assemble(1 * dx(domain=domain)), *areas] == pytest.approx([disc, disc + rim, 4], rel=1e-6)
+    volumes = [ag.assemble(1 * dx(domain=ag.Domain(domain.grid, s))) for s in (half_space, half_space - cylinder)]
+    assert volumes[0] - volumes[1] == pytest.approx(disc, rel=1e-6)
+
+
+def test_a_pin_through_a_box_that_keeps_its_named_end():
+    pin = ag.Surface(arrays(tube(0, 0.5, -1, 1, 200)), name="pin")
+    plate = ag.Box((-1, -1, -0.3), (1, 1, 0.2), "plate")
+    disc, rim = polygon_measures(0.5, 200)
+    assert measures(plate | pin) == pytest.approx((2 + 1.5 * disc, 12 + 1.5 * rim), rel=1e-9)
+    assert measures(plate - pin) == pytest.approx((2 - disc / 2, 12 - 2 * disc + rim / 2), rel=1e-9)
+    domain = ag.Domain(ag.Grid((-1, -1, 0), (1, 1, 2), 6), pin & ag.HalfSpace((0, 0, 0), (0, 0, -1), "inlet"))
+    assert ag.assemble(1 * ds("inlet", domain=domain)) == pytest.approx(disc, rel=1e-9)
+
+
 def test_a_gap_that_was_drawn_stays():
     triangles = np.vstack([CUBE, CUBE + np.array([1.0001, 0, 0])]) @ TILT.T
     assert measures(ag.Surface(arrays(np.float32(triangles)))) == pytest.approx((2, 12), rel=1e-6)

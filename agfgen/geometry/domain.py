@@ -51,7 +51,7 @@ class Domain:
         announce("cutting the grid")
         region = constant(True, grid.dim) if shape is None else checked_shape(shape)._resolve(grid.dim)
         _check_alike(grid, region, root_fraction)
-        self._mesh = Mesh(grid, fused(region), () if shape is None else shape._names, float(root_fraction))
+        self._mesh = Mesh(grid, fused(region, grid), () if shape is None else shape._names, float(root_fraction))
         self._recipe = None if shape is None else shape._recipe()  # now, as its Constants may change
         self._measure()
         walls = walls_of(region)
