@@ -105,6 +105,44 @@ def elasticity():
     return {"tip": uh.at((1, 0.5)), "iterations": info["iterations"]}
 
 
+def free_bodies():
+    """Two discs under pressure, each on several ranks, and one of them across the seam."""
+    discs = sum_of([ag.Ball((0, 0.5), 0.3), ag.Ball((2, 0.5), 0.3), ag.Ball((1, 0.48), 0.42)])
+    domain = ag.Domain(ag.Grid((0, 0), (2, 1), (48, 24), periodic="x"), discs)
+    V = ag.FunctionSpace(domain, "Q", 2, (2,))
+    u, v = ag.TrialFunction(V), ag.TestFunction(V)
+    equation = inner(ag.sym(grad(u)), grad(v)) * dx == dot(ag.FacetNormal(domain), v) * ds
+    return {s: ag.solve(equation, solver=s).at([(0.1, 0.7), (1.8, 0.4), (1.2, 0.3)]) for s in ("direct", "iterative")}
+
+
+def weak_and_unsymmetric():
+    """A level that a very weak term fixes, and one that floats with an adjoint that must be solved for."""
+    V = ag.FunctionSpace(unit_domain(2, 20, ag.Ball((0.5, 0.5), 0.41)), "Q", 2)
+    u, v = ag.TrialFunction(V), ag.TestFunction(V)
+    weak = dot(grad(u), grad(v)) * dx + 1e-14 * u * v * ds == 1e-14 * v * dx
+
+    def advected(w):
+        return (dot(grad(w), grad(v)) + 2 * grad(w)[0] * v) * dx
+
+    equations = {"weak": weak, "advected": advected(u) == advected(x * y)}
+    return {
+        f"{name} {solver}": ag.solve(equation, solver=solver).at((0.3, 0.4))
+        for name, equation in equations.items()
+        for solver in ("direct", "iterative")
+    }
+
+
+def fields_far_apart():
+    V = ag.FunctionSpace(unit_domain(2, 20, ag.Ball((0.5, 0.5), 0.41)), "Q", 2)
+    (a, b), (v, q) = ag.TrialFunctions(V * V), ag.TestFunctions(V * V)
+
+    def form(a, b):
+        return ((1 + x) * dot(grad(a), grad(v)) - 1e15 * b * v + dot(grad(b), grad(q))) * dx + (a * v + b * q) * ds
+
+    ah, bh = ag.solve(form(a, b) == form(x * y, 1e-15 * (x + y)), **ITERATIVE)
+    return {"values": [ah.at((0.3, 0.4)), 1e15 * bh.at((0.3, 0.4))]}
+
+
 def newton():
     domain = ag.Domain(ag.Grid((0, 0), (3, 1), (36, 12)), ~ag.Ball((1, 0.45), 0.22, name="body"))
     flow = ag.NavierStokes(domain, 20, velocity={"xmin": (y * (1 - y), 0), "*": 0}, traction={"xmax": 0}).solve()
@@ -155,7 +193,8 @@ def prepare(folder):
 
 PROBLEMS = [
     *(circle, first_algorithm, sphere, closed_regions, periodic, little_fluid, fewer_cells_than_ranks),
-    *(ghost_penalty, elasticity, newton, moving_domain, scan, surface, patches),
+    *(ghost_penalty, elasticity, free_bodies, weak_and_unsymmetric, fields_far_apart),
+    *(newton, moving_domain, scan, surface, patches),
 ]
 
 if __name__ == "__main__":

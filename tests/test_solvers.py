@@ -110,8 +110,8 @@ def test_an_indefinite_system_falls_back_to_the_direct_solver():
 def test_a_singular_system_raises():
     V = ag.FunctionSpace(disc(2, 8), "Q", 1, (2,))
     u, v = ag.TrialFunction(V), ag.TestFunction(V)
-    with pytest.raises(ag.AgfgenError, match="singular"):  # free to rotate
-        ag.solve(inner(sym(grad(u)), grad(v)) * dx == div(v) * dx)
+    with pytest.raises(ag.AgfgenError, match="singular"):  # any flow without divergence can be added
+        ag.solve(div(u) * div(v) * dx == div(v) * dx)
 
 
 @pytest.mark.parametrize("size", [30, 900])

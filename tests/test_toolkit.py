@@ -39,7 +39,7 @@ from agfgen import (
     sym,
 )
 from agfgen.jit.library import recording
-from agfgen.solvers import linear, reuse
+from agfgen.solvers import attempts, reuse
 
 R = 0.83
 SQUARE = Domain(Grid((0, 0), (1, 1), 4))
@@ -339,7 +339,7 @@ def test_bad_nitsche_terms_are_named():
 def size(request, monkeypatch):
     """Lowers the size up to which systems are solved directly, so that a small grid takes the other path."""
     if request.param == "large":
-        monkeypatch.setitem(linear._SMALL, 2, 100)
+        monkeypatch.setitem(attempts._SMALL, 2, 100)
     return request.param
 
 
@@ -494,7 +494,7 @@ def test_a_wrong_solver_is_named(solver, cause):
 
 
 def test_pardiso_names_its_extra_if_it_is_absent(monkeypatch):
-    monkeypatch.setattr(linear, "has_pardiso", lambda: False)
+    monkeypatch.setattr("agfgen.solvers.options.has_pardiso", lambda: False)
     a, L = poisson(V, QUADRATIC)
     with pytest.raises(AgfgenError, match=r"agfgen\[pardiso\]"):
         solve(a == L, solver="pardiso")

@@ -1,7 +1,8 @@
 """Prepares a form: its domain, its spaces, and each integral's terms, sorted into blocks."""
 
+import copy
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from agfgen.codegen.degree import estimate_degree
 from agfgen.codegen.integrand import Derivative
 from agfgen.codegen.kernels import pair_source
 from agfgen.codegen.source import Source
-from agfgen.codegen.terms import roles
+from agfgen.codegen.terms import Term, roles
 from agfgen.elements.element import Element
 from agfgen.errors import AgfgenError, brief
 from agfgen.forms.arguments import TEST, TRIAL
@@ -100,12 +101,20 @@ class PreparedIntegral:
         self.entities = split_at_kinks(
             domain._mesh, entities_of(domain._mesh, measure.kind, measure.parts), integral.integrand
         )
+        self.terms = self.coefficients.terms.terms
         self.blocks = list(self._blocks()) if TEST in self.spaces else []
+
+    def only(self, terms: Sequence[Term]) -> "PreparedIntegral":
+        """The integral of some of the terms."""
+        part = copy.copy(self)
+        part.terms = tuple(terms)
+        part.blocks = list(part._blocks())
+        return part
 
     def _blocks(self) -> Iterator[Block]:
         groups = defaultdict(list)
         absent = Derivative(0, 0, 0, (0,) * self.domain.dim)
-        for term in self.coefficients.terms.terms:
+        for term in self.terms:
             test, trial = term.test or absent, term.trial or absent
             row = Row(test.component, trial.component, test.orders, trial.orders, term.factor, term.field)
             groups[(test.part, trial.part), (test.side, trial.side)].append(row)
@@ -192,6 +201,13 @@ class PreparedForm:
         self.trial: Space | None = spaces.get(TRIAL)
         if self.trial and not self.test:
             raise AgfgenError(f"{brief(form)} has a trial function but no test function. Multiply it by one.")
+
+    def only(self, keep: Callable[[PreparedIntegral, Term], bool]) -> "PreparedForm":
+        """The form of some of the terms."""
+        parts = [whole.only([term for term in whole.terms if keep(whole, term)]) for whole in self.integrals]
+        form = copy.copy(self)
+        form.integrals = [part for part in parts if part.terms]
+        return form
 
     def _check_alike(self) -> None:
         for other in self.integrals[1:]:

@@ -68,6 +68,9 @@ class SparsePart:
     def diagonal(self) -> np.ndarray:
         return self.matrix.diagonal()
 
+    def transposed(self) -> "SparsePart":
+        return SparsePart(self.matrix.T.tocsr(), self.copies)
+
     def touched(self, side: int, components: int) -> np.ndarray:
         """The nodes of its rows (0) or its columns (1)."""
         used = np.zeros(self.matrix.shape[side], bool)
@@ -117,8 +120,10 @@ class UniformPart:
         """What the kernel needs, and rounds of slabs such that no two slabs of a round share a row."""
         height, width, row_nodes, column_nodes = self.local.shape
         folded = _unfolding(self.test._element) @ self.local @ _unfolding(self.trial._element)
+        # Symmetry makes most entries zero but for rounding. Each pair of components may have a scale of its own.
+        folded[abs(folded) <= 2e-15 * abs(folded).max(axis=(2, 3), keepdims=True)] = 0
         folded = folded.transpose(2, 0, 3, 1).reshape(row_nodes * height, column_nodes * width)
-        matrix = scipy.sparse.csr_array(np.where(abs(folded) > 2e-15 * abs(folded).max(), folded, 0))
+        matrix = scipy.sparse.csr_array(folded)
         layers = self.test.domain._mesh.positions[self.cells, 0]
         size = max(1, _ENTRIES_PER_TASK // (max(folded.shape) * self.copies))
         firsts = np.unique(np.searchsorted(layers, layers[[first for first, _ in spans(len(layers), size)]]))
@@ -144,6 +149,10 @@ class UniformPart:
         nodes, entries = self._row_nodes, np.einsum("ccii->ci", self.local)
         sums = [np.bincount(nodes.ravel(), np.tile(row, len(nodes)), self.test._nodes.free) for row in entries]
         return np.column_stack(sums).ravel()
+
+    def transposed(self) -> "UniformPart":
+        local = np.ascontiguousarray(self.local.transpose(1, 0, 3, 2))
+        return UniformPart(self.trial, self.test, self.cells, local, self.copies)
 
     def touched(self, side: int, components: int) -> np.ndarray:
         return self.trial._nodes.of_cells[self.cells] if side else self._row_nodes
@@ -212,6 +221,16 @@ class Operator:
     def matrix(self) -> scipy.sparse.csr_array:
         return repeat_components(self.rows(), self.copies)
 
+    def transposed(self) -> "Operator":
+        return Operator(self.trial, self.test, [part.transposed() for part in self.parts])
+
+    def plus_diagonal(self, values: np.ndarray, copies: int = 1) -> "Operator":
+        """With `values` added at a rank's own unknowns. If they are the same for several `copies`, say so."""
+        shared = values[::copies]
+        shared = np.pad(shared, (0, self.test._nodes.free * self.test.components // copies - len(shared)))
+        added = SparsePart(scipy.sparse.diags_array(shared).tocsr(), copies)
+        return Operator(self.test, self.trial, [*self.parts, added])
+
 
 class BlockOperator:
     """A whole bilinear form: `blocks[i][j]` joins part i of the test space to part j of the trial space."""
@@ -232,6 +251,22 @@ class BlockOperator:
 
     def __matmul__(self, x: np.ndarray) -> np.ndarray:
         return self.apply(x, np.empty(self.test._size))
+
+    def diagonal(self) -> np.ndarray:
+        return np.concatenate([row[i].diagonal() for i, row in enumerate(self.blocks)])
+
+    def transposed(self) -> "BlockOperator":
+        blocks = [[block.transposed() for block in column] for column in zip(*self.blocks, strict=True)]
+        return BlockOperator(self.trial, self.test, blocks)
+
+    def stiffened(self, amounts: np.ndarray, alike: bool) -> "BlockOperator":
+        """With the diagonal moved away from zero by `amounts`, which may be `alike` for the components of a node."""
+        blocks = [list(row) for row in self.blocks]
+        for i, place in enumerate(self.test._slices):
+            block = blocks[i][i]
+            sign = 1 if world.total(block.diagonal().sum()) > 0 else -1
+            blocks[i][i] = block.plus_diagonal(sign * amounts[place], block.copies if alike else 1)
+        return BlockOperator(self.test, self.trial, blocks)
 
     def matrix(self) -> scipy.sparse.csr_array:
         """A rank's own rows, with all columns."""

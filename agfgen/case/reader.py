@@ -23,7 +23,7 @@ from agfgen.problems.flow import Flow
 from agfgen.problems.navier_stokes import NavierStokes
 from agfgen.problems.stokes import Stokes
 from agfgen.solvers.failures import SolverError
-from agfgen.solvers.linear import SOLVERS
+from agfgen.solvers.options import SOLVERS
 from agfgen.solvers.petsc import PetscError
 
 VERSION = 1

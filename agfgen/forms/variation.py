@@ -79,6 +79,12 @@ def vary_along(expression: Any, sources: list[Any], directions: list[Any]) -> An
     return vary(expression, change)
 
 
+def coefficient_of(integrand: sp.Expr, first: Field, second: Field) -> sp.Expr:
+    """What multiplies two derivatives of the arguments in a bilinear integrand."""
+    fields = (t for t in terminals_in(integrand) if isinstance(t, Field) and isinstance(t.source, Argument))
+    return integrand.xreplace({field: sp.Integer(field in (first, second)) for field in fields})
+
+
 def _arguments(form: Form) -> set[Argument]:
     terminals = terminals_in(*(integral.integrand for integral in form.integrals))
     return {t.source for t in terminals if isinstance(t, Field) and isinstance(t.source, Argument)}

@@ -17,7 +17,8 @@ from agfgen.ranks import world
 from agfgen.ranks.rows import whole_on_first
 from agfgen.solvers import vectors
 from agfgen.solvers.failures import SolverError
-from agfgen.solvers.linear import LinearSystem, Options
+from agfgen.solvers.linear import LinearSystem
+from agfgen.solvers.options import Options
 from agfgen.spaces.space import Space
 
 _DENSE_LIMIT = 400
@@ -67,13 +68,13 @@ def _of_form(form: Form) -> float:
         vectors.dot(x, operator @ y), vectors.dot(y, operator @ x), rel_tol=1e-8
     ):
         return condition_number(operator.matrix())
-    system = LinearSystem(form, operator, Options(tolerance=1e-4))
-    if system.null.fields or system.has_slivers:
-        return math.inf if system.null.fields else condition_number(operator.matrix())
+    system = LinearSystem(prepared, operator, Options(tolerance=1e-4))
+    if system.equations.null:
+        return math.inf
+    if system.equations.has_slivers:
+        return condition_number(operator.matrix())
     try:
-        return _extreme_eigenvalue(operator.__matmul__, space) * _extreme_eigenvalue(
-            lambda b: system.solve(b)[0], space
-        )
+        return _extreme_eigenvalue(operator.__matmul__, space) * _extreme_eigenvalue(lambda b: system.solve(b).x, space)
     except SolverError:
         return condition_number(operator.matrix())
 

@@ -7,17 +7,22 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from agfgen.assembly.operators import BlockOperator
 from agfgen.ranks import world
 from agfgen.ranks.rows import at_columns, whole_on_first
 from agfgen.solvers import vectors
+from agfgen.solvers.equations import Equations, Sizes, Solution
+from agfgen.solvers.evidence import ROUGH, pattern, rounding_error
 from agfgen.solvers.external import Apply, has_pardiso, pardiso_general, pardiso_symmetric, users_method
-from agfgen.solvers.failures import SolverError
-from agfgen.solvers.nullspace import NullSpace
+from agfgen.solvers.failures import SingularError
+from agfgen.solvers.fields import Table
+from agfgen.solvers.preconditioners import Preconditioner
 
 _SHIFT = 1e-9  # stands in for a zero on the diagonal; refinement takes its effect out again
-# Scaled residuals: against the right-hand side, against a random one, and against the solution.
-_ACCEPTED, _UNIQUE, _BACKWARD = 1e-6, 1e-5, 1e-11
+_ACCEPTED = 1e-11  # a residual, against the terms that it is left of
+_ENOUGH = 1e-15  # the next correction, against the field
+_ABOUT_ZERO = 1e-5  # of its gross size, below which a field is measured against that
+_REFINEMENTS = 12
+_UNFINISHED = 1e-9  # of a field: an error left by refinement, for which the next factorisation is tried
 
 Factor = Callable[[Any], Apply]
 
@@ -63,68 +68,104 @@ def direct_methods(solver: Any, large: bool) -> list[Factor]:
     return list(map(_on_first_rank, methods))
 
 
+def _pinned_matrix(equations: Equations) -> tuple[scipy.sparse.csr_array, np.ndarray, np.ndarray]:
+    """The scaled matrix, and its scales. Where a mode is pinned, a row and a column are only a one."""
+    rows = equations.scales.rows.copy()
+    columns = equations.scales.columns.copy()
+    matrix = equations.operator.matrix().copy()
+    if null := equations.null:
+        rows[null.rows.all_own] = 0
+        columns[null.columns.all_own] = 0
+    matrix.data *= np.repeat(rows, np.diff(matrix.indptr)) * at_columns(matrix, columns)
+    if null:
+        partners = [null.columns.numbers[mode, null.regions[own]] for mode, own in enumerate(null.rows.own)]
+        places = null.rows.all_own, np.concatenate(partners)
+        matrix += scipy.sparse.csr_array((np.ones(len(places[0])), places), shape=matrix.shape)
+    matrix.eliminate_zeros()
+    return matrix, rows, columns
+
+
 class DirectSolver:
-    """`scale` brings rows and columns to one size. With `must_be_unique`, a singular matrix is an error."""
+    """Tries each factorisation in turn. With `is_exact`, they are trusted to show whether the solution is unique."""
 
-    def __init__(
-        self,
-        operator: BlockOperator,
-        scale: np.ndarray,
-        null: NullSpace,
-        methods: list[Factor],
-        must_be_unique: bool,
-    ) -> None:
-        self.operator, self.scale, self.null, self.must_be_unique = operator, scale, null, must_be_unique
-        self.pins = null.pins(scale)
-        self.methods = methods
-        self.inverse: Apply | None = None
+    def __init__(self, equations: Equations, factorisations: list[Factor], is_exact: bool) -> None:
+        self.equations = equations
+        self._untried = factorisations
+        self._is_exact = is_exact
+        self._inverse: Apply | None = None
+        self._checked: Sizes | None = None
+        self._relative_rounding = np.zeros(equations.fields.shape)
 
-    def _factor(self) -> None:
-        kept = self.scale.copy()
-        kept[self.pins] = 0
-        pinned = self.operator.matrix().copy()
-        pinned.data *= np.repeat(kept, np.diff(pinned.indptr)) * at_columns(pinned, kept)
-        ones = np.ones(len(self.pins)), (self.pins, self.pins + world.offsets(len(kept))[world.RANK])
-        pinned += scipy.sparse.csr_array(ones, shape=pinned.shape)
+    def _factor(self) -> Apply | None:
+        matrix, rows, columns = _pinned_matrix(self.equations)
+        self._checked = None
         try:
-            solve = self.methods.pop(0)(pinned)
+            solve = self._untried.pop(0)(matrix)
         except (RuntimeError, MemoryError):
-            return
-        self.inverse = lambda b: kept * solve(kept * b)
-        if self.must_be_unique:
-            probe = np.random.default_rng(0).normal(size=len(kept)) / self.scale
-            self.inverse = self.inverse if self._refine(probe, _UNIQUE)[1] < _UNIQUE else None
+            return None
+        return lambda b: columns * solve(rows * b)
 
-    def _refine(self, b: np.ndarray, enough: float = 1e-15) -> tuple[np.ndarray, float]:
-        """The solution and its relative residual."""
-        assert self.inverse is not None
-        x, residual = np.zeros(len(b)), self.null.balance(b.copy())
-        first = size = vectors.norm(self.scale * residual)
-        for _ in range(12):
-            x = self.null.centre(x + self.inverse(residual))
-            residual, previous = self.null.balance(b - self.operator @ x), size
-            size = vectors.norm(self.scale * residual)
-            if not enough * first < size < previous / 3:
+    def _refine(self, inverse: Apply, b: np.ndarray) -> tuple[np.ndarray, np.ndarray, Sizes, Table]:
+        """The solution, its residual and sizes, and the error that is left to judge by the last corrections."""
+        equations = self.equations
+        x = equations.centre(inverse(b))
+        residual = equations.residual(b, x)
+        sizes = None
+        change = 1.0
+        for _ in range(_REFINEMENTS):
+            correction = equations.centre(inverse(residual))
+            x += correction
+            residual = equations.residual(b, x)
+            if sizes is None or change > 1e-3:
+                sizes = equations.sizes(b, x)
+            changes = equations.fields.rms(correction)
+            length = vectors.norm(x / equations.scales.columns)
+            backward = equations.norm(residual) / (equations.norm(b) + length)
+            previous = change
+            change = max(sizes.excess(changes, 1, _ABOUT_ZERO), backward / _ABOUT_ZERO)
+            rate = change / previous
+            if not (rate < 1 / 3 and rate * change > _ENOUGH):
                 break
-        return x, size / first if first else 0.0
+        if sizes is None or not max(backward, sizes.excess(equations.effect(residual), 0, 1)) <= _ACCEPTED:
+            raise SingularError
+        return x, residual, sizes, changes * min(rate, 1)
 
-    def approximate(self, b: np.ndarray, x: np.ndarray) -> None:
-        """With the factors of the last solve, unrefined."""
-        assert self.inverse is not None
-        x[:] = self.inverse(b)
+    def _check_convergence(self, inverse: Apply, sizes: Sizes) -> None:
+        """The shift of the diagonal makes any matrix regular. Where that matters, refinement gains nothing."""
+        equations = self.equations
+        load = equations.fields.spread(sizes.gross) * pattern(equations.space) / equations.scales.symmetric**2
+        first = equations.centre(inverse(equations.balance(load)))
+        second = equations.centre(inverse(equations.residual(load, first)))
+        if Sizes(equations.fields.rms(first), sizes.gross).excess(equations.fields.rms(second), 0.3, 1) > 1:
+            raise SingularError
 
-    def solve(self, b: np.ndarray) -> np.ndarray:
-        while self.inverse or self.methods:
-            if self.inverse is None:
-                self._factor()
-                continue
-            x, residual = self._refine(b)
-            size = vectors.norm(self.scale * b)
-            if residual < _ACCEPTED and residual * size <= _BACKWARD * (size + vectors.norm(x / self.scale)):
-                return x
-            self.inverse = None
-        raise SolverError(
-            "The system is singular, or so nearly that its solution cannot be trusted. Check that the boundary "
-            "conditions fix the solution, that the grid resolves every part of the domain, "
-            "and that the order is not too high for the extension."
-        )
+    def _solve(self, inverse: Apply, b: np.ndarray) -> Solution:
+        equations = self.equations
+        x, residual, sizes, remaining = self._refine(inverse, b)
+        if not sizes.is_like(self._checked):
+            self._relative_rounding = sizes.ratios(rounding_error(equations, b, x, inverse), 0, 1)
+            if self._is_exact and self._relative_rounding.max() < ROUGH:
+                self._check_convergence(inverse, sizes)
+            self._checked = sizes
+        uncertainty = self._relative_rounding * sizes.gross
+        if self._untried and sizes.excess(remaining - 10 * uncertainty, _UNFINISHED, _UNFINISHED * _ABOUT_ZERO) > 1:
+            raise SingularError
+        return Solution(x, 0, equations.norm(residual) / equations.norm(b), sizes, uncertainty + remaining)
+
+    def solve(self, b: np.ndarray) -> Solution:
+        while self._inverse or self._untried:
+            self._inverse = self._inverse or self._factor()
+            try:
+                if self._inverse:
+                    return self._solve(self._inverse, b)
+            except SingularError:
+                self._inverse = None
+        raise SingularError
+
+    @property
+    def preconditioner(self) -> Preconditioner | None:
+        """The factors, for a system that is much like this one."""
+        inverse = self._inverse
+        if inverse is None:
+            return None
+        return Preconditioner(lambda b, x: np.copyto(x, inverse(b)), None, 1 / self.equations.scales.units)

@@ -13,3 +13,16 @@ class NotPositiveError(SolverError):
             "The multigrid needs a positive definite leading block, and this one is not. "
             "A Nitsche penalty that is too small is the usual cause."
         )
+
+
+class SingularError(SolverError):
+    def __init__(self, *_: object) -> None:
+        super().__init__(
+            "The system is singular, or so nearly that its solution cannot be trusted. Check that the boundary "
+            "conditions fix the solution, that the grid resolves every part of the domain, "
+            "and that the order is not too high for the extension."
+        )
+
+
+class RoundingError(SolverError):
+    """The matrix, as double precision holds it, does not fix the solution."""

@@ -19,8 +19,6 @@ from agfgen.solvers.vectors import Basis, dot, mix, norm
 
 _LONGEST_CYCLE = 200
 _DEEPEST_CYCLE = 2e-6  # the most that one cycle can gain with a basis in single precision
-_PART_SLACK = 1e3  # each part must meet the tolerance on its own scale too, with this much slack
-_ROUNDING = 1e-14
 
 Apply = Callable[[np.ndarray, np.ndarray], object]  # fills the second vector; a preconditioner may spoil the first
 Fused = Callable[[np.ndarray, np.ndarray, np.ndarray], object]  # both in turn, with scratch in between
@@ -28,10 +26,24 @@ Fused = Callable[[np.ndarray, np.ndarray, np.ndarray], object]  # both in turn, 
 
 @dataclass(frozen=True)
 class Stopping:
-    tolerance: float
-    acceptable: float  # if rounding stalls the iteration short of the tolerance
+    """GMRES stops once its error is below `tolerance`, against the solution, and has fallen by the factor `gain`."""
+
     max_iterations: int
-    plain_excess: Callable[[np.ndarray], float]  # how far a residual is above what the final check accepts
+    tolerance: float = math.inf
+    gain: float = 1.0
+    # How far a residual is above what is accepted, given the solution.
+    plain_excess: Callable[[np.ndarray, np.ndarray], float] | None = None
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """`error` is the preconditioned residual, which x includes. `relative` is its size against that of x."""
+
+    x: np.ndarray
+    error: np.ndarray
+    relative: float
+    iterations: int
+    converged: bool
 
 
 class Steps:
@@ -98,36 +110,34 @@ class _Cycles:
         return abs(right[steps]) <= target
 
 
-def gmres(steps: Steps, b: np.ndarray, parts: list[slice], stopping: Stopping) -> tuple[np.ndarray, int]:
-    """The solution and the count of iterations. Norms weigh each unknown by its weight."""
-    x, error, residual = np.zeros(len(b)), np.empty(len(b)), b.copy()
+def gmres(steps: Steps, b: np.ndarray, stopping: Stopping, start: np.ndarray | None = None) -> Iterate:
+    """Goes on until it has converged, stalls, or runs out of iterations. Norms weigh each unknown by its weight."""
+    x = np.zeros(len(b)) if start is None else start * steps.weights
+    residual = b.copy() if start is None else b - steps.apply_operator(x, np.empty(len(b)))
+    error = np.empty(len(b))
     solver = PetscCycles(steps) if world.DISTRIBUTED else _Cycles(steps)
     longest = int(np.clip(0.5 * physical_memory() / world.total(b.nbytes), 10, _LONGEST_CYCLE))
-    steps.error_of(mix(steps.image, 1, b), error)
+    steps.error_of(mix(steps.image, 1, residual), error)
     size = norm(error)
-    shortfall = 1 / stopping.tolerance if size else 0
-    while not shortfall <= 1:
+    total = size if start is None else norm(x)
+    goal = size / stopping.gain
+    shortfall = max(size / (stopping.tolerance * total), stopping.gain) if size else 0
+    stalled = not math.isfinite(shortfall)
+    while not (shortfall <= 1 or stalled or solver.iterations >= stopping.max_iterations):
         # Cycles of equal depth, since the cost of one grows with the square of its length.
-        gain = min(1.3 * shortfall, 1e30)
+        gain = min(1.3 * max(shortfall, 2), 1e30)
         target = size / gain ** (1 / math.ceil(math.log(gain) / -math.log(_DEEPEST_CYCLE)))
         length = min(longest, stopping.max_iterations - solver.iterations)
         reached = solver.cycle(residual, error, target / size, length, x)
         mix(residual, -1, steps.apply_operator(x, residual), 1, b)
-        shortfall, previous = stopping.plain_excess(residual), size
+        shortfall = stopping.plain_excess(residual, steps.plain) if stopping.plain_excess else 0
         steps.error_of(mix(steps.image, 1, residual), error)
-        size, total = norm(error), norm(x)
-        shortfall = max(size / (stopping.tolerance * total) if total else math.inf, shortfall)
-        for part in parts:
-            allowed = max(_PART_SLACK * stopping.tolerance * norm(x[part]), _ROUNDING * total, 1e-300)
-            shortfall = max(shortfall, norm(error[part]) / allowed)
-        stalled = not size <= (max(previous / 4, 1.2 * target) if reached else 0.9 * previous)
-        if not shortfall <= 1 and (stalled or solver.iterations >= stopping.max_iterations):
-            if size <= (stopping.acceptable if stalled else stopping.tolerance) * total:
-                break
-            raise SolverError(
-                f"GMRES did not converge: after {solver.iterations} iterations the error is about "
-                f"{size / max(total, 1e-300):.1e} of the solution, and the tolerance is {stopping.tolerance:.1e}."
-            )
-        shortfall = shortfall if shortfall <= 1 else max(shortfall, 2)
-    # The last estimate of the error is best at the walls, and gains forces two digits.
-    return mix(x, 1, mix(x, 1, error, 1, x), weights=steps.inverse_weights), solver.iterations
+        previous = size
+        size = norm(error)
+        total = norm(x)
+        shortfall = max(size / (stopping.tolerance * total) if total else math.inf, size / goal, shortfall)
+        stalled = not 0 < size <= (max(previous / 4, 1.2 * target) if reached else 0.9 * previous)
+    mix(x, 1, error, 1, x)  # the estimate is best at the walls, where it gains forces two digits
+    for vector in (x, error):
+        mix(vector, 1, vector, weights=steps.inverse_weights)
+    return Iterate(x, error, size / max(total, 1e-300), solver.iterations, shortfall <= 1)

@@ -11,7 +11,10 @@ from agfgen.forms.form import Form
 from agfgen.forms.variation import derivative
 from agfgen.progress import announce
 from agfgen.ranks import world
-from agfgen.solvers.linear import Options
+from agfgen.solvers.equations import Equations
+from agfgen.solvers.fields import Table
+from agfgen.solvers.linear import LinearSystem
+from agfgen.solvers.options import Options
 from agfgen.solvers.reuse import system_for
 from agfgen.solvers.vectors import norm
 from agfgen.spaces.pointwise import NotFiniteError
@@ -20,12 +23,59 @@ TOLERANCE, MAX_STEPS = 1e-9, 50
 _INNER_TOLERANCE = 1e-5
 _SMALL_STEP = 1e-7  # against all unknowns; rounding may hide what a smaller one gains, so it is taken untested
 _ROUNDING = 1e-14
+_NOISY_STEP = 1e-6  # against a field; steps that no longer shrink are put down to rounding only below this
 _HALVINGS = 14
 ADVICE = "Start from a better guess, or raise the load in steps. The Function keeps its first values."
 
 
 class NewtonError(AgfgenError):
     pass
+
+
+Advance = tuple[np.ndarray, np.ndarray]  # the new unknowns, and the residual there
+
+
+def _size_of(equations: Equations, residual: np.ndarray) -> float:
+    return equations.norm(equations.balance(residual.copy()))
+
+
+def _length(equations: Equations, x: np.ndarray) -> float:
+    return norm(x / equations.scales.columns)
+
+
+class _Progress:
+    """Follows the steps in each region and field, and over all unknowns, which covers those that are not measured."""
+
+    def __init__(self, tolerance: float) -> None:
+        self.tolerance = tolerance
+        self._largest: Table | float = 0.0
+        self._last: Table | float = np.inf
+
+    def has_converged(self, equations: Equations, x: np.ndarray, step: np.ndarray, residual: np.ndarray) -> bool:
+        """After `step` has led to x from where the residual was found. A constant offset does not count."""
+        fields = equations.fields
+        sizes = equations.sizes(np.ones(len(x)), x)
+        residual = equations.balance(residual.copy())
+        offsets = np.concatenate(
+            [
+                np.resize(world.typical(x[place].reshape(-1, part.components)), part._size)
+                for part, place in zip(equations.space.parts, equations.space._slices, strict=True)
+            ]
+        )
+        total = _length(equations, x)
+        own = np.append(sizes.own, total)
+        gross = np.append(sizes.gross, total)
+        variation = np.append(fields.rms(x - offsets), _length(equations, x - offsets))
+        change = np.append(fields.rms(step), _length(equations, step))
+        defect = np.append(equations.effect(residual), equations.norm(residual))
+        if np.shape(self._last) not in ((), change.shape):  # the components of a vector have parted or joined
+            self._largest, self._last = 0.0, np.inf
+        self._largest = np.maximum(self._largest, change)
+        is_small = change <= np.maximum(self.tolerance * variation, _ROUNDING * gross)
+        is_noise = (change > self._last / 2) & (defect <= 10 * _ROUNDING * gross) & (change <= _NOISY_STEP * gross)
+        is_zero = own <= _ROUNDING * self._largest
+        self._last = change
+        return bool(np.all(is_small | is_noise | is_zero))
 
 
 class Newton:
@@ -44,6 +94,7 @@ class Newton:
             raise AgfgenError(f"{brief(residual)} does not depend on the Function that is to be solved for.")
         self.history: list[float] = []
         self.iterations = 0
+        self._is_wary = False
 
     def _set(self, x: np.ndarray) -> None:
         for function, place in zip(self.functions, self.space._slices, strict=True):
@@ -53,62 +104,64 @@ class Newton:
         self._set(x)
         return assemble_vector(PreparedForm(self.form), self.space)
 
-    def _search(self, system: Any, x: np.ndarray, step: np.ndarray, size: float) -> tuple[float, np.ndarray] | None:
-        """A step length that lowers the residual, and the residual there."""
+    def _search(self, equations: Equations, x: np.ndarray, step: np.ndarray, size: float) -> Advance | None:
+        """A step that lowers the residual, from this size."""
         for length in 0.5 ** np.arange(_HALVINGS):
             try:
                 residual = self._residual_at(x + length * step)
             except NotFiniteError:  # such as an element turned inside out
                 continue
-            if system.size_of(residual) < (1 - 1e-4 * length) * size:
-                return length, residual
-            if norm(step / system.scale) < _SMALL_STEP * norm(x / system.scale):
+            if _size_of(equations, residual) < (1 - 1e-4 * length) * size:
+                return x + length * step, residual
+            if _length(equations, step) < _SMALL_STEP * _length(equations, x):
                 break
         return None
 
-    def _excess(self, x: np.ndarray, step: np.ndarray, scale: np.ndarray) -> float:
-        """How far a step is above the tolerance. Each field counts on its own, and a constant offset not at all."""
-        excess, floor = 0.0, _ROUNDING * norm(x / scale) + 1e-300
-        for part, place in zip(self.space.parts, self.space._slices, strict=True):
-            values = x[place].reshape(-1, part.components)
-            variation = norm((values - world.typical(values)).ravel() / scale[place])
-            excess = max(excess, norm(step[place] / scale[place]) / max(self.tolerance * variation, floor))
-        return excess
+    def _advance(self, equations: Equations, x: np.ndarray, step: np.ndarray, size: float) -> Advance | None:
+        """Where rounding may hide what a step gains, it is taken untested."""
+        total = _length(equations, x)
+        if size >= 10 * _ROUNDING * total:
+            found = self._search(equations, x, step, size)
+            if found or _length(equations, step) > _SMALL_STEP * total:
+                return found
+        return x + step, self._residual_at(x + step)
 
-    def _step(self, x: np.ndarray, residual: np.ndarray) -> tuple[Any, np.ndarray]:
+    def _step(self, x: np.ndarray, residual: np.ndarray) -> tuple[LinearSystem, np.ndarray]:
         try:
             system = system_for(self.jacobian, PreparedForm(self.jacobian), self.inner)
-            self.history.append(norm(system.scale * residual))
-            step, facts = system.solve(-residual, scale_of_data=x)
+            self.history.append(system.equations.norm(residual))
+            solution = system.solve(-residual, x, self._is_wary)
         except NotFiniteError as failure:
             raise NewtonError(
                 f"its tangent is not finite at this guess, as at zero for a p-Laplacian. {failure}"
             ) from None
         except AgfgenError as failure:
             raise NewtonError(f"the linear problem at this guess failed: {failure}") from None
-        self.iterations += facts["iterations"]
-        return system, step
+        self.iterations += solution.iterations
+        return system, solution.x
 
     def _iterate(self, x: np.ndarray) -> None:
-        residual, last, first = self._residual_at(x), np.inf, 0.0
+        residual = self._residual_at(x)
+        progress = _Progress(self.tolerance)
         while world.anywhere(residual.any()):
             if len(self.history) == self.max_steps:
                 raise NewtonError(f"it was still going after {self.max_steps} steps.")
             announce(f"Newton step {len(self.history) + 1}")
             system, step = self._step(x, residual)
-            size, change, total = system.size_of(residual), norm(step / system.scale), norm(x / system.scale)
-            first = first or change
-            excess = self._excess(x + step, step, system.scale)
-            found = self._search(system, x, step, size)
-            if found is None and change > _SMALL_STEP * total:
+            equations = system.equations
+            has_converged = progress.has_converged(equations, x + step, step, residual)
+            advance = self._advance(equations, x, step, _size_of(equations, residual))
+            # Only a step that ends the iteration must be right, so only then is its preconditioner put on trial.
+            if (has_converged or advance is None) and not system.confirm():
+                self._is_wary = True
+                self._set(x)
+                continue
+            if advance is None:
                 raise NewtonError("no step along its direction lowers the residual.")
-            x = x + (found[0] if found else 1.0) * step
-            residual = found[1] if found else self._residual_at(x)
-            at_rounding = change > last / 2 and size < 10 * _ROUNDING * total
-            if excess <= 1 or at_rounding or norm(x / system.scale) < _ROUNDING * first:  # the last: a solution of zero
-                self.history.append(system.size_of(residual))
+            x, residual = advance
+            if has_converged:
+                self.history.append(_size_of(equations, residual))
                 break
-            last = change
         self._set(x)
 
     def solve(self) -> dict[str, Any]:

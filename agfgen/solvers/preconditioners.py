@@ -1,23 +1,26 @@
-"""Recognises elliptic and Stokes-like forms, and builds their preconditioners."""
+"""The preconditioners of elliptic and of Stokes-like systems."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.sparse
-import sympy as sp
 
 from agfgen.assembly.assemble import assemble_operator
 from agfgen.assembly.integrals import PreparedForm
-from agfgen.assembly.operators import BlockOperator, Operator, SparsePart
-from agfgen.forms.arguments import TEST, TRIAL, Argument, TestFunction, TrialFunction
-from agfgen.forms.form import Form, dx
-from agfgen.forms.terminals import Field, terminals_in
+from agfgen.assembly.operators import BlockOperator, Operator, SparsePart, sparse_source
+from agfgen.forms.arguments import TestFunction, TrialFunction
+from agfgen.forms.form import dx
+from agfgen.jit.library import load_all
 from agfgen.ranks import world
 from agfgen.solvers.darcy import darcy_solver
+from agfgen.solvers.equations import Equations
 from agfgen.solvers.failures import NotPositiveError
+from agfgen.solvers.fields import typical
 from agfgen.solvers.krylov import Apply, Fused
 from agfgen.solvers.multigrid import Multigrid
+from agfgen.solvers.patches import patches_source
+from agfgen.solvers.saddle import Saddle
 from agfgen.solvers.scaling import noise
 from agfgen.solvers.smoother import Smoother
 from agfgen.solvers.vectors import mix
@@ -30,48 +33,8 @@ _DAMPING_TIMES_ORDER, _DARCY_DAMPING = 1.1, 0.7
 @dataclass(frozen=True)
 class Preconditioner:
     apply: Apply
-    after_product: Fused
-    weights: list[float]  # for each part, what makes the plain norm of its unknowns comparable to the others'
-
-
-@dataclass(frozen=True)
-class Saddle:
-    """Which parts are the velocity and the pressure, the viscosity, and the product of the couplings."""
-
-    velocity: int
-    pressure: int
-    viscosity: Any
-    coupling: Any
-
-
-def _coefficient(form: Form, test: Field, trial: Field) -> Any:
-    """What multiplies the two in the integral over the whole domain."""
-    integrands = (i.integrand for i in form.integrals if i.measure.kind == "dx" and not i.measure.parts)
-    fields = sp.Add(*integrands)
-    arguments = {field for field in terminals_in(fields) if isinstance(getattr(field, "source", None), Argument)}
-    return fields.xreplace({field: sp.Integer(field in (test, trial)) for field in arguments})
-
-
-def find_saddle(form: Form, operator: BlockOperator) -> Saddle | None:
-    """A viscous vector that is tied to a scalar by its divergence, or None."""
-    parts, dim = operator.test.parts, operator.test.domain.dim
-    if sorted(part.shape for part in parts) != [(), (dim,)]:
-        return None
-    velocity = int(not parts[0].shape)
-
-    def both(part: int, axis: int = -1) -> list[Field]:
-        orders = tuple(int(a == axis) for a in range(dim))
-        return [Field(Argument(role, operator.test, part), 0, orders) for role in (TEST, TRIAL)]
-
-    (v_x, u_x), (q, p) = both(velocity, 0), both(1 - velocity)
-    # The shear term gives the viscosity whether the form has the gradient or its symmetric part.
-    viscosity = _coefficient(form, *both(velocity, 1))
-    coupling = _coefficient(form, v_x, p) * _coefficient(form, q, u_x)
-    return None if viscosity == 0 or coupling == 0 else Saddle(velocity, 1 - velocity, viscosity, coupling)
-
-
-def _typical(diagonal: np.ndarray) -> float:
-    return float(np.sqrt(world.typical(abs(diagonal[:: 1 + len(diagonal) // 10_007]))))
+    after_product: Fused | None
+    weights: np.ndarray  # for each field, what makes the plain norm of its unknowns comparable to the others'
 
 
 def _inverted(blocks: np.ndarray) -> np.ndarray:
@@ -95,11 +58,23 @@ def _mass_inverse(matrix: scipy.sparse.csr_array, space: Any, joint: bool) -> Ap
     return SparsePart(scipy.sparse.csr_array(entries, shape=(space._size,) * 2)).apply
 
 
-def elliptic(operator: BlockOperator, joint: bool) -> Preconditioner:
-    """A multigrid cycle for each part, with the blocks above the diagonal."""
-    cycles = [Multigrid(row[i], joint) for i, row in enumerate(operator.blocks)]
-    weights = [_typical(row[i].diagonal()) for i, row in enumerate(operator.blocks)]
-    return Preconditioner(*_triangular(operator, dict(reversed(list(enumerate(cycles))))), weights)
+def multigrid_for(equations: Equations, joint: bool) -> Preconditioner:
+    """With `joint`, the unknowns near the walls get one sparse solve instead of dense patches."""
+    operator = equations.operator
+    copies = {n for i, row in enumerate(operator.blocks) for n in (1, row[i].copies, row[i].test.components)}
+    load_all([*map(sparse_source, copies), *(patches_source(n) for n in copies if not joint)])
+    return _saddle_point(equations, equations.saddle, joint) if equations.saddle else _elliptic(equations, joint)
+
+
+def _elliptic(equations: Equations, joint: bool) -> Preconditioner:
+    """A multigrid cycle for each part, with its couplings to those that are solved before it."""
+    operator = equations.operator
+    driving = np.zeros(len(operator.blocks))
+    for field, reached in zip(equations.fields.members, equations.scales.reaches.T, strict=True):
+        driving[field.part] = max(driving[field.part], reached.sum())
+    order = np.argsort(driving, kind="stable")[::-1].tolist()  # which makes it exact for one-way couplings
+    cycles = {i: Multigrid(operator.blocks[i][i], joint) for i in order}
+    return Preconditioner(*_triangular(operator, cycles), 1 / equations.scales.units)
 
 
 def _schur(operator: BlockOperator, saddle: Saddle, joint: bool) -> tuple[float, Apply]:
@@ -115,8 +90,9 @@ def _schur(operator: BlockOperator, saddle: Saddle, joint: bool) -> tuple[float,
     return sign, _mass_inverse(sign * schur, space, joint)
 
 
-def saddle_point(operator: BlockOperator, saddle: Saddle, joint: bool) -> Preconditioner:
+def _saddle_point(equations: Equations, saddle: Saddle, joint: bool) -> Preconditioner:
     """Block triangular, with multigrid for the velocity and the stabilised mass matrix as Schur complement."""
+    operator = equations.operator
     u, p = saddle.velocity, saddle.pressure
     space = operator.test.parts[p]
     cycle, (sign, inverse) = side_by_side(
@@ -132,9 +108,10 @@ def saddle_point(operator: BlockOperator, saddle: Saddle, joint: bool) -> Precon
     solvers = {p: inverse_schur, u: cycle}
     # The two equations may be scaled apart, so the pressure is weighed by the force that it exerts.
     force = operator.blocks[u][p] @ noise(space._size)
-    stiffness = _typical(operator.blocks[u][u].diagonal())
-    weights = {u: stiffness, p: 5 * _typical(force) ** 2 / stiffness}
-    return Preconditioner(*_triangular(operator, solvers), [weights[0], weights[1]])
+    stiffness = typical(operator.blocks[u][u].diagonal())
+    weights = {u: 1.0, p: 5 * typical(force) / stiffness}
+    by_field = np.sqrt(stiffness) * np.array([weights[field.part] for field in equations.fields.members])
+    return Preconditioner(*_triangular(operator, solvers), by_field)
 
 
 def _triangular(operator: BlockOperator, solvers: dict[int, Any]) -> tuple[Apply, Fused]:

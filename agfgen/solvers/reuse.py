@@ -7,7 +7,8 @@ from agfgen.assembly.assemble import assemble_operator
 from agfgen.assembly.integrals import PreparedForm
 from agfgen.forms.form import Form
 from agfgen.ranks import world
-from agfgen.solvers.linear import LinearSystem, Options
+from agfgen.solvers.linear import LinearSystem
+from agfgen.solvers.options import Options
 
 
 def _fingerprint(form: PreparedForm) -> bytes | None:
@@ -32,8 +33,7 @@ def system_for(form: Form, prepared: PreparedForm, options: Options) -> LinearSy
         world.free_unused()
         operator = assemble_operator(prepared, prepared.test, prepared.trial)
         assembled = time.perf_counter() - started
-        # A copy of the form, because a cycle of references would keep the solver's memory after the form is gone.
-        system = LinearSystem(Form(form.integrals), operator, options, previous)
+        system = LinearSystem(prepared, operator, options, previous)
         system.assembly_seconds = assembled
     else:
         system.assembly_seconds = 0.0

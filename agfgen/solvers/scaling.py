@@ -5,8 +5,10 @@ import numpy as np
 from agfgen.assembly.operators import BlockOperator
 from agfgen.ranks import world
 from agfgen.solvers import vectors
+from agfgen.solvers.fields import Fields, typical
 
 _PERIOD = 65_521  # a prime; repeating the values is quicker than drawing more
+_STRONG = 30  # a coupling, against the diagonal, for which a field's unit is raised
 
 
 def noise(size: int, seed: int = 0) -> np.ndarray:
@@ -14,21 +16,73 @@ def noise(size: int, seed: int = 0) -> np.ndarray:
     return np.resize(np.random.default_rng(seed).uniform(-(3**0.5), 3**0.5, min(size, _PERIOD)), size)
 
 
-def equation_scales(operator: BlockOperator, diagonal: np.ndarray) -> np.ndarray:
-    """One over the root of the diagonal, or for a constraint, of about the diagonal of its Schur complement."""
-    slices, squares = operator.test._slices, abs(diagonal)
-    sizes = [part.dim for part in operator.test.parts]
-    order = sorted(
-        range(len(slices)), key=lambda i: (world.total(np.sum(squares[slices[i]] == 0)) / sizes[i], -sizes[i])
-    )
-    for place, i in enumerate(order):
-        own = squares[slices[i]]
-        for seed, j in enumerate(order[:place] * 3):
-            other = squares[slices[j]]
-            own += (operator.blocks[i][j] @ (noise(len(other), seed) / np.sqrt(other))) ** 2 / 3
+def _schur_diagonal(operator: BlockOperator, i: int, j: int, diagonal: np.ndarray) -> np.ndarray:
+    """Roughly what eliminating part j, which has this diagonal, adds to the diagonal of part i."""
+    root = np.sqrt(diagonal)
+    squares = sum((operator.blocks[i][j] @ (noise(len(root), seed) / root)) ** 2 for seed in range(3)) / 3
+    assert isinstance(squares, np.ndarray)
+    # That holds for a symmetric operator. The way back may be stronger or weaker, or not there at all.
+    forth = np.sqrt(world.total(squares.sum()))
+    back = vectors.norm(operator.blocks[j][i] @ noise(len(squares)) / root)
+    return squares * (back / forth if forth else 0)
+
+
+def _effective_diagonal(operator: BlockOperator) -> np.ndarray:
+    """The magnitude of the diagonal, or for a constraint, about that of its Schur complement."""
+    space = operator.test
+    diagonal = abs(operator.diagonal())
+    shares = [diagonal[place] for place in space._slices]
+    empty = [world.total(np.sum(share == 0)) / part.dim for share, part in zip(shares, space.parts, strict=True)]
+    order = sorted(range(len(shares)), key=lambda i: (empty[i], -space.parts[i].dim))
+    for position, i in enumerate(order):
+        own = shares[i]
+        for j in order[:position]:
+            own += _schur_diagonal(operator, i, j, shares[j])
         if world.anywhere(not own.all()):
-            own[own == 0] = world.typical(own[own > 0]) or 1.0
-    return 1 / np.sqrt(squares)
+            row = sum(abs(block @ noise(block.trial._size)) for block in operator.blocks[i])
+            assert isinstance(row, np.ndarray)
+            own[own == 0] = world.typical(own[own > 0]) or world.typical(row[row > 0]) or 1.0
+    return diagonal
+
+
+class Scales:
+    """Factors that make the matrix free of units, whatever each field and each equation was multiplied by.
+
+    `rows` · A · `columns` has a diagonal near 1, and no field's coupling to another far above that.
+    `symmetric` is the geometric mean of the two, and `units` has a typical entry of `columns` for each field.
+    `reaches[i, j]` says whether field j has a bearing on field i.
+    """
+
+    def __init__(self, operator: BlockOperator, fields: Fields) -> None:
+        self.symmetric = 1 / np.sqrt(_effective_diagonal(operator))
+        couplings = self._couplings(operator, fields)
+        stretch = np.ones(len(couplings))
+        self.reaches = (couplings > 0) | np.eye(len(couplings), dtype=bool)
+        for _ in range(len(couplings) - 1):
+            pull = (couplings * stretch).max(axis=1)
+            stretch = np.where(pull > _STRONG * stretch, pull, stretch)
+            self.reaches = self.reaches @ self.reaches
+        self.units = stretch * [typical(self.symmetric[field.unknowns]) for field in fields.members]
+        self.rows = self.columns = self.symmetric
+        if np.any(stretch > 1):
+            self.rows = self.symmetric / fields.spread(stretch)
+            self.columns = self.symmetric * fields.spread(stretch)
+
+    def _couplings(self, operator: BlockOperator, fields: Fields) -> np.ndarray:
+        """How much each field, as a column, adds to the equations of each other one, as a row."""
+        slices = operator.test._slices
+        couplings = np.zeros((len(fields.members),) * 2)
+        for j, source in enumerate(fields.members):
+            x = np.zeros(len(self.symmetric))
+            x[source.unknowns] = self.symmetric[source.unknowns] * noise(len(x[source.unknowns]))
+            image = np.zeros(len(x))
+            for part in sorted({field.part for field in fields.members if field is not source}):
+                operator.blocks[part][source.part].apply(x[slices[source.part]], image[slices[part]])
+            for i, field in enumerate(fields.members):
+                if i != j:
+                    scaled = image[field.unknowns] * self.symmetric[field.unknowns]
+                    couplings[i, j] = vectors.norm(scaled) / np.sqrt(world.total(len(scaled)))
+        return couplings
 
 
 def is_symmetric(operator: BlockOperator) -> bool:

@@ -10,8 +10,9 @@ from agfgen.forms.form import Equation, Form, as_form
 from agfgen.forms.variation import has_trial
 from agfgen.jit.library import load_all
 from agfgen.progress import announce
-from agfgen.solvers.linear import Options
+from agfgen.solvers.evidence import warn_of_doubts
 from agfgen.solvers.newton import Newton
+from agfgen.solvers.options import Options
 from agfgen.solvers.reuse import system_for
 from agfgen.spaces.function import Function
 
@@ -44,9 +45,11 @@ def _solve_linear(left: Form, right: Form, uh: Any, options: Options) -> tuple[t
     assembly = time.perf_counter() - started
     system = system_for(left, a, options)
     announce("solving")
-    x, facts = system.solve(b)
+    solution = system.solve(b)
+    warn_of_doubts(system.equations, solution)
+    facts = {"unknowns": a.test.dim, "iterations": solution.iterations, "residual": solution.residual}
     for function, place in zip(functions, a.trial._slices, strict=True):
-        function.values = x[place]
+        function.values = solution.x[place]
     assembly += system.assembly_seconds
     return functions, facts | {"seconds": {"assemble": assembly, "solve": time.perf_counter() - started - assembly}}
 

@@ -95,8 +95,8 @@ class Coefficients:
         self.source = integrand_source(self.integrand, self.terms)
         size = domain.grid.spacing.min()
         slots = [size if isinstance(slot, Size) else getattr(slot, "number", slot) for slot in self.integrand.constants]
-        self._constants = np.array(slots, float)
-        world.check_alike("A form, its data or a Constant", self.source.signature, self._constants)
+        self.slots = np.array(slots, float)
+        world.check_alike("A form, its data or a Constant", self.source.signature, self.slots)
         self._fields = [field for field in self.integrand.inputs if isinstance(field, Field)]
         functions = {field.source.serial: field.source for field in self._fields}
         self._nodal = {serial: function.nodal_values() for serial, function in functions.items()}
@@ -108,7 +108,7 @@ class Coefficients:
     def state(self) -> list[np.ndarray] | None:
         """All the values that the terms depend on, or None if a Python function has a say."""
         sampled = any(isinstance(field, Sample) for field in self.integrand.inputs)
-        return None if sampled else [self._constants, *self._nodal.values()]
+        return None if sampled else [self.slots, *self._nodal.values()]
 
     @cached_property
     def is_uniform(self) -> bool:
@@ -119,7 +119,7 @@ class Coefficients:
     @cached_property
     def factors(self) -> np.ndarray:
         factors = np.empty(len(self.terms.factors))
-        load(self.source).factors(self._constants, factors)
+        load(self.source).factors(self.slots, factors)
         if not np.isfinite(factors).all():
             raise self._not_finite("with the present values of its Constants")
         return factors
@@ -147,7 +147,7 @@ class Coefficients:
             elif batch.total:
                 row[:] = samples[field.sampler, field.side][:, field.component]
         fields = np.empty((len(self.terms.fields), batch.total))
-        load(self.source).fields(batch.struct, self._constants, inputs, fields)
+        load(self.source).fields(batch.struct, self.slots, inputs, fields)
         finite = np.isfinite(fields)
         if not finite.all():
             raise self._not_finite(f"at {batch.describe(int(np.argmin(finite.all(axis=0))))}")

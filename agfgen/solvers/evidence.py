@@ -1,0 +1,83 @@
+"""Reasons to trust a solution, beyond a small residual: that alone says little if the matrix is nearly singular."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from agfgen.errors import warn
+from agfgen.solvers.equations import Equations, Sizes, Solution
+from agfgen.solvers.failures import RoundingError
+from agfgen.solvers.fields import Table
+from agfgen.solvers.scaling import noise
+from agfgen.spaces.space import Space
+
+# The most uncertainty that is accepted: against a field, or if that is about zero, against its gross size.
+ROUGH, ROUGH_ZERO = 1e-3, 1e-7
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples are spread evenly, modulo 1
+
+
+def pattern(space: Space) -> np.ndarray:
+    """Values near 1 with a level, slopes and roughness, all of which differ between components.
+
+    So it has a share of any mode that a system holds only weakly.
+    """
+    mesh = space.domain._mesh
+    waves = np.cos(np.pi * (mesh.positions + 0.5) / mesh.grid.cells)
+    terms = np.column_stack([np.ones(len(waves)), waves])
+    components = sum(part.components for part in space.parts)
+    weights = (np.arange(1, components + 1)[:, None] * _GOLDEN * np.sqrt([1, 2, 3, 7][: terms.shape[1]])) % 1 - 0.5
+    weights[:, 0] += 1
+    pieces = []
+    for part in space.parts:
+        pieces.append(np.einsum("nt,ct->nc", terms, weights[: part.components])[part._nodes.home_cells].ravel())
+        weights = weights[part.components :]
+    return np.concatenate(pieces) + 0.2 * noise(space._size, 1)
+
+
+def rounding_error(
+    equations: Equations, b: np.ndarray, x: np.ndarray, inverse: Callable[[np.ndarray], np.ndarray]
+) -> Table:
+    """How far the rounding of the matrix and the data, and the holds on slivers, can have moved a solution.
+
+    It is the response to a load of their size. That has one sign, because cells that are alike are rounded alike.
+    """
+    load = np.finfo(float).eps / 2 * (equations.gross(x) + abs(b)) * pattern(equations.space)
+    if equations.holds is not None:
+        load += equations.holds * x
+    return equations.fields.rms(equations.centre(inverse(equations.balance(load))))
+
+
+def check_rounding(equations: Equations, solution: Solution, background: Table | float) -> None:
+    """A solution that is only a correction is judged against its `background`, if that is larger."""
+    uncertainty = solution.uncertainty
+    sizes = Sizes(np.maximum(solution.sizes.own, background), solution.sizes.gross)
+    ratios = sizes.ratios(uncertainty, ROUGH, ROUGH_ZERO)
+    if ratios.max() <= 1:
+        return
+    region, field = np.unravel_index(np.argmax(ratios), ratios.shape)
+    what = "the solution" if ratios.shape[1] == 1 else equations.fields.members[field]
+    share = uncertainty[region, field] / max(sizes.own[region, field], np.finfo(float).tiny)
+    raise RoundingError(
+        f"The system is singular, or so nearly that rounding alone could change {what} by "
+        f"{f'{share:.1%}' if share < 1 else 'more than its size'}. If coefficients differ by more than about 1e9, "
+        "bring them closer: the solution then barely depends on the ratio. Otherwise check that the boundary "
+        "conditions fix the solution, that the grid resolves every part of the domain, "
+        "and that the order is not too high for the extension."
+    )
+
+
+def warn_of_doubts(equations: Equations, solution: Solution) -> None:
+    if solution.is_fragile:
+        warn(
+            "The level of the solution is fixed by a very weak term, and by sources that nearly cancel. Unless their "
+            "integral is exact, the level is wrong. Check it on a finer grid, or drop the term to get zero mean."
+        )
+    # Beside a pressure it is usual for a field to be lost in what cancels: that is a fluid at rest.
+    is_lost = (solution.sizes.ratios(solution.uncertainty, ROUGH, np.finfo(float).tiny) > 1).any(axis=0)
+    if is_lost.any() and not equations.has_constraint:
+        field = int(np.argmax(is_lost))
+        warn(
+            f"Terms of the other fields cancel in the equation of {equations.fields.members[field]}, so it is "
+            f"known only to within {solution.uncertainty[:, field].max():.0e}, about its own size. If it should not be "
+            "zero, solve for the differences that drive it."
+        )

@@ -1,0 +1,163 @@
+"""Iterates until each field is accurate in each region, and tests the preconditioner on whose word that rests."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from agfgen.solvers import vectors
+from agfgen.solvers.equations import Equations, Sizes, Solution
+from agfgen.solvers.evidence import pattern, rounding_error
+from agfgen.solvers.failures import SolverError
+from agfgen.solvers.fields import Table
+from agfgen.solvers.krylov import Iterate, Steps, Stopping, gmres
+from agfgen.solvers.options import Options, default_tolerance
+from agfgen.solvers.preconditioners import Preconditioner
+
+_STALLED = 1e-8  # the error that is accepted if rounding stops the iteration short of the default tolerance
+_SLACK = 1e3  # how far a single field, or a plain residual, may be above the tolerance
+_PLAIN_RESIDUAL = 1e-5  # against the right-hand side
+_ROUNDING, _STALLED_ZERO = 1e-14, 1e-10  # errors against a field's gross size: the aim, and what is accepted
+_ROUNDS = 6
+_FAR_APART = 1e-3
+_TRIAL_TOLERANCES = (1e-4, 1e-6, 1e-8, 1e-10, 1e-12)
+_TRIAL_ERROR = 0.05  # at any unknown, at which a known solution counts as found
+_POINTWISE = 100  # how far the worst error is above the estimate, for a good preconditioner
+
+
+class IterativeSolver:
+    """A preconditioner that is not `trusted` must also find a known solution.
+
+    One that is `borrowed` from another system must do so readily. It gives up after `patience` iterations.
+    """
+
+    def __init__(
+        self,
+        equations: Equations,
+        preconditioner: Preconditioner,
+        options: Options,
+        *,
+        trusted: bool = False,
+        borrowed: bool = False,
+        patience: int | None = None,
+    ) -> None:
+        self.equations = equations
+        self.preconditioner = preconditioner
+        self.first_iterations = 0
+        self._trusted = trusted
+        self.is_borrowed = borrowed
+        self._tolerance = options.given_tolerance or default_tolerance(equations.space)
+        self._acceptable = options.given_tolerance or _STALLED * (100 if equations.has_slivers else 1)
+        self._most = min(options.most_iterations, patience or options.most_iterations)
+        self._tried: Sizes | None = None
+        self._last: Sizes | None = None
+        self._hidden = 1.0  # how many times the error may exceed the preconditioner's estimate
+        self._relative_rounding = np.zeros(equations.fields.shape)
+
+    def _precondition(self, residual: np.ndarray, out: np.ndarray) -> np.ndarray:
+        self.preconditioner.apply(self.equations.balance(residual), out)
+        return self.equations.centre(out)
+
+    def _evened(self, sizes: Sizes) -> Table:
+        """The gross sizes, but in the proportions that suit the preconditioner where they are not far from those."""
+        weighed = sizes.gross * self.preconditioner.weights
+        return np.where(weighed > _FAR_APART * weighed.max(), weighed.max(), weighed) / self.preconditioner.weights
+
+    def _steps(self, sizes: Sizes | None = None) -> Steps:
+        """With `sizes`, the norm gives each field of each region the same say."""
+        equations = self.equations
+        weights = equations.fields.spread(self.preconditioner.weights)
+        if equations.has_slivers:  # their values mean little
+            held = equations.slivers
+            weights[held] = 1e-4 * np.minimum(weights[held], 1 / equations.scales.columns[held])
+        if sizes is not None:
+            weighed = self._evened(sizes) * self.preconditioner.weights
+            weights *= equations.fields.spread(weighed.max() / np.where(weighed > 0, weighed, weighed.max()))
+        fused = None if equations.null or self.is_borrowed else self.preconditioner.after_product
+        return Steps(equations.operator.apply, self._precondition, fused, weights)
+
+    def _not_converged(self, iterations: int, error: float) -> SolverError:
+        return SolverError(
+            f"GMRES did not converge: after {iterations} iterations the error is about {error:.1e} of the solution, "
+            f"and the tolerance is {self._tolerance:.1e}."
+        )
+
+    def _plain_excess(self, residual: np.ndarray, x: np.ndarray, size: float) -> float:
+        """How far a residual is above what is accepted, for a right-hand side of this size."""
+        equations = self.equations
+        found = equations.norm(equations.balance(residual.copy()) if equations.null else residual)
+        allowed = max(_PLAIN_RESIDUAL, _SLACK * self._tolerance) * size
+        if not found <= allowed:
+            allowed += 10 * _ROUNDING * vectors.norm(x / equations.scales.columns)
+        return found / allowed
+
+    def _first_round(self, b: np.ndarray, size: float) -> Iterate:
+        stopping = Stopping(self._most, self._tolerance, plain_excess=lambda r, x: self._plain_excess(r, x, size))
+        found = gmres(self._steps(), b, stopping)
+        if not found.relative <= (self._acceptable if found.iterations < self._most else self._tolerance):
+            raise self._not_converged(found.iterations, found.relative)
+        return found
+
+    def _try_known_solution(self, sizes: Sizes) -> None:
+        """Finds how far the preconditioner understates the error, from a solution that holds all kinds of mode."""
+        equations = self.equations
+        even = Sizes(sizes.own, self._evened(sizes))
+        known = equations.centre(equations.fields.spread(even.gross) * pattern(equations.space))
+        b = equations.balance(equations.operator @ known)
+        steps = self._steps(sizes)
+        x = None
+        understated = 0.0
+        for tolerance in _TRIAL_TOLERANCES[: 2 if self.is_borrowed else None]:
+            found = gmres(steps, b, Stopping(self._most, tolerance), x)
+            x = found.x
+            error = even.excess(equations.fields.largest(equations.centre(x - known)), 0, 1)
+            understated = max(understated, error / max(tolerance, found.relative))
+            if error <= _TRIAL_ERROR:
+                self._hidden = max(1.0, understated / _POINTWISE)
+                self._tried = sizes
+                return
+            if not found.converged:
+                break
+        raise SolverError(
+            "The iteration seemed to converge, but it fails on a problem with the same matrix and a known solution. "
+            "Coefficients that differ by many decades are the usual cause."
+        )
+
+    def _needs_trial(self, sizes: Sizes) -> bool:
+        return not self._trusted and bool(sizes.gross.any()) and not sizes.is_like(self._tried)
+
+    def confirm(self) -> bool:
+        """Makes up for the trial that the last solve skipped, and says whether that solve was about right."""
+        if self._last is None or not self._needs_trial(self._last):
+            return True
+        self._try_known_solution(self._last)
+        return self._hidden * _POINTWISE * self._tolerance < 0.5
+
+    def solve(self, b: np.ndarray, trial: bool = True) -> Solution:
+        equations = self.equations
+        size = equations.norm(b)
+        found = self._first_round(b, size)
+        self.first_iterations = self.first_iterations or found.iterations
+        iterations = found.iterations
+        for rounds_left in reversed(range(_ROUNDS)):
+            x = equations.centre(found.x)  # the rounding of the basis leaves a mean that no residual shows
+            self._last = sizes = equations.sizes(b, x)
+            if trial and self._needs_trial(sizes):
+                self._try_known_solution(sizes)
+                rounding = rounding_error(equations, b, x, lambda load: self._precondition(load, np.empty(len(b))))
+                self._relative_rounding = sizes.ratios(self._hidden * rounding, 0, 1)
+            residual = equations.residual(b, x)
+            errors = np.maximum(self._hidden * equations.fields.rms(found.error), equations.effect(residual))
+            shortfall = sizes.excess(errors, _SLACK * self._tolerance, _ROUNDING)
+            if shortfall <= 1 or not rounds_left or (not found.converged and rounds_left < _ROUNDS - 1):
+                break
+            found = gmres(self._steps(sizes), b, Stopping(self._most - iterations, gain=max(shortfall, 4)), x)
+            iterations += found.iterations
+        if sizes.excess(errors, _SLACK * self._acceptable, _STALLED_ZERO) > 1:
+            raise self._not_converged(iterations, sizes.excess(errors, 1, _STALLED_ZERO))
+        solution = Solution(
+            x, iterations, equations.norm(residual) / size, sizes, self._relative_rounding * sizes.gross
+        )
+        if not self._plain_excess(residual, x, size) <= 1:
+            raise SolverError(f"The solve did not converge: its relative residual is {solution.residual:.1e}.")
+        stalled = errors * (sizes.ratios(errors, _SLACK * self._tolerance, 0) > 1)
+        return replace(solution, uncertainty=np.maximum(solution.uncertainty, stalled))

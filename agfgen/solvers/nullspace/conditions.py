@@ -1,0 +1,185 @@
+"""What a form asks of a field that is to be in its null space, point by point.
+
+Put the field in the place of one argument. What then multiplies each derivative of the other must vanish.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from operator import add
+
+import sympy as sp
+
+from agfgen.assembly.integrals import PreparedForm, PreparedIntegral
+from agfgen.codegen.integrand import Derivative
+from agfgen.codegen.sums import has_lost_term
+from agfgen.codegen.terms import Term
+from agfgen.forms.arguments import TEST, Argument
+from agfgen.forms.operators import grad
+from agfgen.forms.sampled import Sample
+from agfgen.forms.terminals import MINUS, PLUS, Field, Normal, on_one_side, terminals_in
+from agfgen.forms.variation import coefficient_of
+from agfgen.geometry.domain import Domain
+from agfgen.geometry.kinks import split_at_kinks
+from agfgen.geometry.measures import entities_of
+from agfgen.geometry.rules import Entities
+from agfgen.geometry.switches import has_switches
+from agfgen.spaces.pointwise import Coefficients
+from agfgen.spaces.space import Space
+
+
+@dataclass(frozen=True)
+class Product:
+    """factor × coefficient × a derivative of the field × a derivative of the other argument.
+
+    The coefficient is a `row` of the fields of `source`. With no source it is the normal along axis `row`, or 1.
+    """
+
+    own: Derivative
+    other: Derivative
+    factor: float
+    source: Coefficients | None = None
+    row: int | None = None
+    alone: bool = False  # it holds a term too small to show in its value, so nothing can cancel it
+
+    @property
+    def is_uniform(self) -> bool:
+        return self.source is None
+
+
+@dataclass(frozen=True, eq=False)
+class Zone:
+    """Cells or facets that the same integrals cover."""
+
+    domain: Domain
+    kind: str
+    parts: tuple[str, ...]
+    integrals: Sequence[PreparedIntegral]
+    degree: int
+
+    @cached_property
+    def entities(self) -> list[Entities]:
+        measures = [prepared.integral.measure for prepared in self.integrals]
+        if len(measures) == 1 and (measures[0].parts == self.parts):
+            return self.integrals[0].entities
+        entities = entities_of(self.domain._mesh, self.kind, self.parts)
+        integrands = sp.Tuple(*(prepared.integral.integrand for prepared in self.integrals))
+        return split_at_kinks(self.domain._mesh, entities, integrands)
+
+
+# The products that share a derivative of the other argument, and so add up to one condition.
+Condition = tuple[Product, ...]
+
+
+def zones_of(form: PreparedForm) -> list[Zone]:
+    """Zones that cover each integral, and also all cells, all facets and the whole boundary."""
+    domain = form.domain
+    covering: dict[tuple[str, tuple[str, ...]], list[PreparedIntegral]] = {("dx", ()): [], ("dS", ()): []}
+    names: dict[tuple[PreparedIntegral, ...], list[str]] = defaultdict(list)
+    on_boundary = [prepared for prepared in form.integrals if prepared.integral.measure.kind == "ds"]
+    for name in sorted(domain.boundaries):
+        names[tuple(p for p in on_boundary if name in (p.integral.measure.parts or (name,)))].append(name)
+    for integrals, group in names.items():
+        is_whole = len(names) == 1 and not any(prepared.integral.measure.parts for prepared in integrals)
+        covering["ds", () if is_whole else tuple(group)] = list(integrals)
+    for prepared in form.integrals:
+        measure = prepared.integral.measure
+        if measure.kind != "ds":
+            covering.setdefault((measure.kind, measure.parts), []).append(prepared)
+    return [
+        Zone(domain, kind, parts, integrals, max([2, *(prepared.degree for prepared in integrals)]))
+        for (kind, parts), integrals in covering.items()
+    ]
+
+
+class Reading:
+    """A form's products, with the field in the place of the argument of one role."""
+
+    def __init__(self, form: PreparedForm, space: Space, role: int, zones: list[Zone]) -> None:
+        self.form = form
+        self.space = space
+        self.role = role
+        self.products = {
+            zone: [p for prepared in zone.integrals for p in self._products(prepared.coefficients, prepared.terms)]
+            for zone in zones
+        }
+        self._cells = next(zone for zone in zones if (zone.kind, zone.parts) == ("dx", ()))
+
+    def _products(self, coefficients: Coefficients, terms: Sequence[Term]) -> Iterator[Product]:
+        for term in terms:
+            if term.test is None or term.trial is None:
+                continue
+            own, other = (term.test, term.trial) if self.role == TEST else (term.trial, term.test)
+            other_space = self.space.parts[other.part]
+            factor = float(coefficients.factors[term.factor])
+            if factor == 0 or max(other.orders) > other_space.order:
+                continue
+            if other_space.continuous and not any(other.orders):
+                other = other._replace(side=0)
+            alone = has_lost_term(coefficients.terms.graph, coefficients.terms.factors[term.factor], coefficients.slots)
+            product = Product(own._replace(side=0), other, factor, alone=alone)
+            varies = coefficients.terms.graph.varies[coefficients.terms.fields[term.field]]
+            yield replace(product, source=coefficients, row=term.field) if varies else product
+
+    @property
+    def divergences(self) -> list[Product]:
+        """Those like p div v, which can vanish for a constant p although they are nowhere zero.
+
+        Where the coefficient is uniform, ∇u·∇v is one too.
+        """
+        products = [p for p in self.products[self._cells] if sum(p.other.orders) == 1]
+        return [p for p in products if p.is_uniform or not any(p.own.orders)]
+
+    def by_parts(self, chosen: list[Product]) -> dict[Zone, list[Product]]:
+        """The same form, with some of its `divergences` integrated by parts."""
+        products = {zone: list(found) for zone, found in self.products.items()}
+        for product in chosen:
+            moved = self._moved_uniform(product) if product.is_uniform else self._moved_varying(product)
+            if moved is not None:
+                products[self._cells].remove(product)
+                for zone, found in products.items():
+                    found += moved[zone.kind] if zone.kind == "ds" or not zone.parts else []
+        return products
+
+    def _moved_uniform(self, product: Product) -> dict[str, list[Product]]:
+        axis = product.other.orders.index(1)
+        value = product.other._replace(orders=(0,) * len(product.other.orders))
+        slope = product.own._replace(orders=tuple(map(add, product.own.orders, product.other.orders)))
+        flux = replace(product, other=value, row=axis)
+        jump = [flux, replace(flux, other=value._replace(side=1), factor=-product.factor)]
+        return {
+            "dx": [replace(product, own=slope, other=value, factor=-product.factor)],
+            "ds": [flux],
+            "dS": [] if self.space.parts[value.part].continuous else jump,
+        }
+
+    def _moved_varying(self, product: Product) -> dict[str, list[Product]] | None:
+        """None if the coefficient may jump inside a cell, where its derivative would miss that."""
+        assert product.source is not None
+        domain = self.space.domain
+        own, other = (
+            Field(Argument(role, self.space, derivative.part), derivative.component, derivative.orders)
+            for role, derivative in ((self.role, product.own), (1 - self.role, product.other))
+        )
+        coefficient = coefficient_of(product.source.expressions[0], own, other)
+        if has_switches(coefficient) or any(isinstance(terminal, Sample) for terminal in terminals_in(coefficient)):
+            return None
+        axis = other.orders.index(1)
+        value = Field(other.source, other.component)
+        flux = coefficient * own * value
+        normal = Normal(domain, axis)
+        expressions = {
+            "dx": [-grad(coefficient * own, domain.dim)[axis] * value],
+            "ds": [flux * normal],
+            "dS": [on_one_side(flux, PLUS) * normal, -on_one_side(flux, MINUS) * normal],
+        }
+        sources = {kind: Coefficients(listed, kind, domain) for kind, listed in expressions.items()}
+        return {kind: list(self._products(source, source.terms.terms)) for kind, source in sources.items()}
+
+
+def conditions_of(products: list[Product]) -> list[Condition]:
+    groups: dict[tuple[Derivative, Product | None], list[Product]] = defaultdict(list)
+    for product in products:
+        groups[product.other, product if product.alone else None].append(product)
+    return [tuple(group) for group in groups.values()]

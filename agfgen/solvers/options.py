@@ -1,0 +1,53 @@
+"""What a user asks of a solve."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from agfgen import checks
+from agfgen.errors import AgfgenError, brief, choices
+from agfgen.solvers.external import has_pardiso
+from agfgen.solvers.petsc import petsc_option
+from agfgen.spaces.space import Space
+
+SOLVERS = ("auto", "direct", "iterative", "pardiso")
+_MAX_ITERATIONS = 1000
+
+
+@dataclass(frozen=True)
+class Options:
+    solver: str | Callable[..., object] = "auto"
+    tolerance: float | None = None
+    max_iterations: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.solver == "pardiso" and not has_pardiso():
+            raise AgfgenError("PARDISO is not installed. On x86-64 Linux, install the extra agfgen[pardiso].")
+        if not callable(self.solver) and self.solver not in SOLVERS:
+            raise AgfgenError(
+                f"There is no solver {brief(repr(self.solver))}. {choices(self.solver, SOLVERS)} Or pass a function."
+            )
+        if self.tolerance is not None and checks.positive(self.tolerance, "The tolerance") >= 1:
+            raise AgfgenError(f"The tolerance is relative, so it must be below 1, not {self.tolerance}.")
+        if self.max_iterations is not None:
+            checks.integer(self.max_iterations, "max_iterations", 1)
+
+    @property
+    def given_tolerance(self) -> float | None:
+        return self.tolerance or Options(tolerance=petsc_option("ksp_rtol", float)).tolerance
+
+    @property
+    def most_iterations(self) -> int:
+        return self.max_iterations or petsc_option("ksp_max_it", int) or _MAX_ITERATIONS
+
+    @property
+    def is_left_to_petsc(self) -> bool:
+        """Whether PETSc's options name the solver."""
+        return bool(petsc_option("pc_type")) and self.solver in ("auto", "iterative")
+
+
+def default_tolerance(space: Space) -> float:
+    """Well below the error that a smooth solution has on this grid."""
+    order = max(part.order for part in space.parts)
+    return float(np.clip(1e-3 * max(space.domain.grid.cells) ** -(order + 1.0), 1e-13, 1e-9))
