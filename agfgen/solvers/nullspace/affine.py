@@ -1,7 +1,5 @@
 """The candidates for a null space: fields that are affine on one connected region, and zero on the others."""
 
-from functools import cached_property
-
 import numpy as np
 
 from agfgen.codegen.integrand import Derivative
@@ -22,6 +20,8 @@ class AffineFields:
         self.width = 1 + space.domain.dim
         self._first_components = np.cumsum([0, *(part.components for part in space.parts)])
         self.count = int(self._first_components[-1]) * self.width
+        self._first_layers = self._find_first_layers()
+        self.corners = self._find_corners()
 
     def constant(self, part: int, component: int) -> int:
         """The number of the candidate 1. Those of the coordinates follow it."""
@@ -34,8 +34,7 @@ class AffineFields:
             return list(range(first, first + self.width))
         return [first + 1 + derivative.orders.index(1)] if sum(derivative.orders) == 1 else []
 
-    @cached_property
-    def _first_layers(self) -> np.ndarray:
+    def _find_first_layers(self) -> np.ndarray:
         """(regions, dim): where each region begins if it crosses a periodic seam, or -1 if it has no beginning."""
         mesh = self.mesh
         firsts = np.zeros((mesh.region_count, mesh.grid.dim), np.int32)
@@ -49,8 +48,7 @@ class AffineFields:
             firsts[crosses, axis] = np.where(empty.any(axis=1), empty.argmax(axis=1), -1)
         return firsts
 
-    @cached_property
-    def corners(self) -> np.ndarray:
+    def _find_corners(self) -> np.ndarray:
         """(cells, dim): the coordinates of each cell's lower corner, which run on across a periodic seam."""
         mesh = self.mesh
         corners = mesh.positions + np.array(mesh.grid.cells) * (mesh.positions < self._first_layers[mesh.regions])

@@ -72,23 +72,29 @@ class Zone:
 Condition = tuple[Product, ...]
 
 
+def _boundary_zones(form: PreparedForm) -> dict[tuple[str, ...], list[PreparedIntegral]]:
+    """The integrals on each group of pieces of the boundary."""
+    integrals = [prepared for prepared in form.integrals if prepared.integral.measure.kind == "ds"]
+    groups: dict[tuple[PreparedIntegral, ...], list[str]] = defaultdict(list)
+    for key, piece in form.domain._pieces.items():
+        names = {key, *piece.names}
+        covering = (p for p in integrals if not p.integral.measure.parts or names & {*p.integral.measure.parts})
+        groups[tuple(covering)].append(key)
+    if len(groups) == 1 and not any(prepared.integral.measure.parts for prepared in integrals):
+        return {(): integrals}
+    return {tuple(sorted(keys)): list(covering) for covering, keys in groups.items()}
+
+
 def zones_of(form: PreparedForm) -> list[Zone]:
     """Zones that cover each integral, and also all cells, all facets and the whole boundary."""
-    domain = form.domain
     covering: dict[tuple[str, tuple[str, ...]], list[PreparedIntegral]] = {("dx", ()): [], ("dS", ()): []}
-    names: dict[tuple[PreparedIntegral, ...], list[str]] = defaultdict(list)
-    on_boundary = [prepared for prepared in form.integrals if prepared.integral.measure.kind == "ds"]
-    for name in sorted(domain.boundaries):
-        names[tuple(p for p in on_boundary if name in (p.integral.measure.parts or (name,)))].append(name)
-    for integrals, group in names.items():
-        is_whole = len(names) == 1 and not any(prepared.integral.measure.parts for prepared in integrals)
-        covering["ds", () if is_whole else tuple(group)] = list(integrals)
+    covering |= {("ds", parts): integrals for parts, integrals in _boundary_zones(form).items()}
     for prepared in form.integrals:
         measure = prepared.integral.measure
         if measure.kind != "ds":
             covering.setdefault((measure.kind, measure.parts), []).append(prepared)
     return [
-        Zone(domain, kind, parts, integrals, max([2, *(prepared.degree for prepared in integrals)]))
+        Zone(form.domain, kind, parts, integrals, max([2, *(prepared.degree for prepared in integrals)]))
         for (kind, parts), integrals in covering.items()
     ]
 
