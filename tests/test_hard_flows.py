@@ -64,7 +64,7 @@ def test_a_tiny_pocket_does_not_spoil_the_flow_elsewhere(radius, solver):
         (~Box((0.51, 0.2), (0.54, 0.8)), r"solid near \(0.5\d*, .* 0.3 cells thick.*about \(67, 67\) cells"),
         (Cylinder((0.5, 0.52), (1, 0), 0.02), r"fluid near .* 0.4 cells thick.*about \(50, 50\) cells"),
         (~Ball((0.55, 0.55), 0.01), r"solid near \(0.5\d*, 0.5\d*\)"),
-        (ag.LevelSet((x + y - 1.03) ** 3), "no clear slope"),
+        (ag.LevelSet(sp.sinh((x + y - 1.03) ** 3)), "no clear slope"),
     ],
 )
 def test_what_the_grid_cannot_resolve_is_located(shape, message):

@@ -87,6 +87,9 @@ class LoweredLevelSet(Lowering):
             scaled.append(self.graph.mul(self.number(scale), value))
         return self.graph.add(*scaled, self.number(parts[0]))
 
+    def check_differentiable(self) -> None:
+        differentiate(Graph(self.graph.nodes), self.root, 0)
+
     def source(self) -> Source:
         def context() -> dict[str, Any]:
             graph = Graph(self.graph.nodes)

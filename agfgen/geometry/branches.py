@@ -1,177 +1,272 @@
-"""Turns a level set with kinks into smooth pieces, so that its edges are cut as sharply as a box's."""
+"""Turns a level set with kinks into smooth pieces, so that its edges are cut as sharply as a box's.
 
-from contextlib import suppress
-from functools import reduce
-from itertools import combinations
+The cutter needs each piece to cross zero with a clear slope. Distance functions are full of pieces that only touch
+zero, or that belong to a branch that is met nowhere. So every sign that can be proved is, and makes no wall.
+"""
+
+from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 import sympy as sp
 
-from agfgen.codegen.level_set import LoweredLevelSet, Magnitude, SmoothAtan2
-from agfgen.codegen.lower import REWRITTEN, Lowering
-from agfgen.errors import AgfgenError, brief
-from agfgen.forms.terminals import Parameter, axis_of, nodes_of
-from agfgen.geometry.regions import LEVEL_SET, Placement, Region, Side, Wall, constant, group, half_space, walls_of
+from agfgen.codegen.level_set import LoweredLevelSet, Magnitude
+from agfgen.errors import AgfgenError
+from agfgen.forms.terminals import Parameter
+from agfgen.geometry.inequalities import Branch
+from agfgen.geometry.piecewise import (
+    ONE,
+    UNDEFINED,
+    Choice,
+    Kink,
+    Least,
+    Linear,
+    Modulus,
+    Most,
+    combined,
+    expanded,
+    fixed_sign,
+    is_even_power,
+    linear,
+    may_vanish,
+    outer_kinks,
+    rebuilt,
+    substituted,
+    values_of,
+)
+from agfgen.geometry.regions import LEVEL_SET, Group, Placement, Region, Side, Wall, constant, group, half_space
+from agfgen.geometry.rewriting import COORDINATES, with_plain_kinks
 
 MAX_PIECES = 5000
-_KINKS = (sp.Abs, sp.Min, sp.Max, sp.Piecewise, sp.sign, sp.atan2)
+_MAX_SIDES = 20 * MAX_PIECES  # a piece may be used in many places
+_MAX_DOUBLINGS = 5
+_RISING = (sp.exp, sp.tanh, sp.atan, sp.sinh, sp.asinh, sp.erf)
 
 
-def _affine(expression: sp.Expr, dim: int) -> np.ndarray | None:
-    """The slopes and then the constant, if the expression is affine."""
-    if expression.is_number:
-        return Lowering.real_value(expression) * np.eye(dim + 1)[dim]
-    axis = axis_of(expression)
-    if axis is not None and axis < dim:
-        return np.eye(dim + 1)[axis]
-    if not (expression.is_Add or expression.is_Mul):
-        return None
-    parts = [part for arg in expression.args if (part := _affine(arg, dim)) is not None]
-    if len(parts) < len(expression.args):
-        return None
-    if expression.is_Add:
-        return np.sum(parts, axis=0)
-    parts.sort(key=lambda part: not part[:dim].any())
-    return None if parts[1][:dim].any() else reduce(lambda product, part: product * part[dim], parts)
-
-
-def _is_pole(node: sp.Basic) -> bool:
-    """Whether it divides by something that may pass through zero."""
-    if not (node.is_Pow and node.exp.is_Integer and node.exp < 0) or isinstance(node.base, Magnitude):
-        return False
-    real = node.base.xreplace({symbol: sp.Dummy(real=True) for symbol in node.base.free_symbols})
-    return not (real.is_nonnegative or real.is_nonpositive)
-
-
-def _first_kink(expression: sp.Basic) -> sp.Basic | None:
-    """An outermost one, so that nothing is evaluated in a branch where it was never meant to be."""
-    return next(
-        (node for node in sp.preorder_traversal(expression) if isinstance(node, _KINKS) or _is_pole(node)), None
-    )
-
-
-def _defined_everywhere(expression: sp.Expr) -> sp.Expr:
+@lru_cache(maxsize=1 << 12)
+def _defined_everywhere(node: sp.Expr) -> sp.Expr:
     """A branch is also evaluated a little outside its own side, where a root's argument may be negative."""
-    return expression.replace(
-        lambda node: (node.is_Pow and not node.exp.is_integer and not node.base.is_number) or isinstance(node, sp.log),
-        lambda node: node.func(Magnitude(node.args[0]), *node.args[1:], evaluate=False),
-    )
+    args = tuple(map(_defined_everywhere, node.args))
+    if (isinstance(node, sp.log) or (node.is_Pow and not node.exp.is_integer)) and fixed_sign(args[0]) <= 0:
+        return node.func(Magnitude(args[0]), *args[1:], evaluate=False)
+    return node if args == node.args else rebuilt(node.func, *args)
+
+
+def _trend(expression: sp.Expr, kink: Kink) -> int:
+    """1 if the expression plainly rises with its only outer kink, over all of its values; -1 if it falls; or 0."""
+    if expression == kink:
+        return 1
+    holders = [arg for arg in expression.args if outer_kinks(arg)]
+    if len(holders) > 1:
+        return 0
+    trend = _trend(holders[0], kink)
+    if expression.is_Add or isinstance(expression, _RISING):
+        return trend
+    if expression.is_Mul:
+        return trend * fixed_sign(substituted(expression, holders[0], ONE))
+    if trend and expression.is_Pow and expression.exp.is_Number and expression.exp > 0:
+        return trend * all(fixed_sign(substituted(expression.base, kink, value)) > 0 for value in values_of(kink))
+    return 0
+
+
+@lru_cache(maxsize=1 << 12)
+def _doublings(expression: sp.Expr) -> int:
+    """How often the pieces double, if each absolute value is taken as the larger of two values."""
+    kinks = [term for term in linear(expression) if isinstance(term, Least | Most | Modulus)]
+    return sum(isinstance(kink, Modulus) + max(map(_doublings, kink.args)) for kink in kinks)
+
+
+def _innermost(kink: Kink) -> Kink:
+    inner = [] if isinstance(kink, Choice) else [part for arg in kink.args for part in outer_kinks(arg)]
+    return _innermost(max(inner, key=_doublings)) if inner else kink
+
+
+def _next_kink(expression: sp.Expr) -> tuple[Kink, int]:
+    """The kink to split at, and the expression's trend in it, or 0 if it takes a seam between two branches.
+
+    It is an outer one, so that nothing is evaluated in a branch where it was never meant to be.
+    """
+    kinks = outer_kinks(expression)
+    if jumps := [kink for kink in kinks if isinstance(kink, Choice)]:
+        return jumps[0], 0
+    if len(kinks) == 1 and not isinstance(kinks[0], Modulus):
+        return kinks[0], _trend(expression, kinks[0])
+    if _doublings(expression) > _MAX_DOUBLINGS:  # from the inside out, most branches prove to be empty
+        return _innermost(max(kinks, key=_doublings)), 0
+    form = linear(expression)
+    if wrapped := [kink for term in form if not isinstance(term, Kink) for kink in outer_kinks(term)]:
+        return wrapped[0], 0
+    # A clamp's seam costs no more than the wall that would replace it, and tells much about the other kinks.
+    if clamps := [kink for kink in kinks if any(arg.is_number for arg in kink.args)]:
+        return clamps[0], 0
+    kink = next(term for term in form if isinstance(term, Kink))
+    return kink, 1 if form[kink] > 0 else -1
+
+
+def _cases(kink: Kink) -> tuple[sp.Expr, sp.Expr, sp.Expr]:
+    """A level, the kink's value where that is negative, and its value elsewhere."""
+    first, *rest = kink.args
+    if isinstance(kink, Choice):
+        return kink.args
+    if isinstance(kink, Modulus):
+        return first, -first, first
+    others = rebuilt(kink.func, *rest)
+    return first - others if isinstance(kink, Least) else others - first, first, others
+
+
+def _same_sign(factor: sp.Expr) -> sp.Expr:
+    """A factor with the same sign almost everywhere, which crosses zero steeply if that is plain to arrange."""
+    if fixed_sign(factor) and not may_vanish(factor):
+        return sp.Integer(fixed_sign(factor))
+    if is_even_power(factor):
+        return Modulus(factor.base)
+    if factor.is_Pow and factor.exp.is_Number and (factor.exp.is_Integer or fixed_sign(factor.base) > 0):
+        return factor.base
+    return factor
+
+
+def _is_affine(form: Linear) -> bool:
+    return all(term == ONE or term in COORDINATES for term in form)
+
+
+def _as_plane(level: sp.Expr) -> sp.Expr | None:
+    """An affine level with the sign of one that only looks curved, such as a difference of two distances."""
+    form = linear(level)
+    if _is_affine(form):
+        return None
+    if len(form) == 2 and all(term.is_Pow and term.exp == sp.S.Half and fixed_sign(term) for term in form):
+        form = combined(*((weight * abs(weight), expanded(term.base)) for term, weight in form.items()))
+    else:
+        form = expanded(level)
+    return sp.Add(*(weight * term for term, weight in form.items())) if _is_affine(form) else None
+
+
+def _decided(region: Region) -> bool | None:
+    """Whether it is everything or nothing, if it is either."""
+    return not region.union if isinstance(region, Group) and not region.members else None
 
 
 class _Splitter:
     def __init__(self, placement: Placement, name: str) -> None:
-        self.placement, self.name, self.dim = placement, name, len(placement.origin)
-        self.done: dict[tuple[sp.Expr, bool], Region] = {}
-        self.size = 0
+        self.placement = placement
+        self.name = name
+        self.dim = len(placement.origin)
+        self.done: dict[tuple[sp.Expr, Branch], Region] = {}
+        self.sides: dict[frozenset[tuple[sp.Expr, float]], Side] = {}
+        self.levels: dict[Wall, sp.Expr] = {}
 
-    def negative(self, expression: sp.Expr, branch: bool = True) -> Region:
-        self.size += 1
-        if self.size > MAX_PIECES:
+    def negative(self, expression: sp.Expr, branch: Branch) -> Region:
+        """A region that within the branch is where the expression is negative."""
+        if (known := branch.is_negative(expression)) is not None:
+            return constant(known, self.dim)
+        if (expression, branch) not in self.done:
+            self.done[expression, branch] = self._negative(expression, branch)
+        region = self.done[expression, branch]
+        if len(self.done) > MAX_PIECES or region.size > _MAX_SIDES:
             raise AgfgenError(
                 f"The level set {self.name!r} has more than {MAX_PIECES} smooth pieces. "
                 "Build it from simpler shapes with |, & and -."
             )
-        if (expression, branch) not in self.done:
-            self.done[expression, branch] = self._negative(expression, branch)
-        return self.done[expression, branch]
+        return region
 
-    def _negative(self, expression: sp.Expr, branch: bool) -> Region:
-        kink = _first_kink(expression)
-        if kink is None:
+    def _negative(self, expression: sp.Expr, branch: Branch) -> Region:
+        factors = sp.Mul.make_args(expression)
+        if (simpler := tuple(map(_same_sign, factors))) != factors and (product := sp.Mul(*simpler)) != expression:
+            return self.negative(product, branch)
+        if sum(not factor.is_number for factor in factors) > 1:
+            return self._product(expression, branch)
+        if not any(map(outer_kinks, linear(expression))):
             return self._smooth(expression, branch)
-        offset, term = expression.as_independent(kink, as_Add=True)
-        scale, core = term.as_independent(kink, as_Add=False)
-        if core == kink and scale.is_number and isinstance(kink, sp.Min | sp.Max | sp.Abs):
-            options = (kink.args[0], -kink.args[0]) if isinstance(kink, sp.Abs) else kink.args
-            members = [self.negative(offset + scale * option, branch) for option in options]
-            return group(isinstance(kink, sp.Min) == bool(scale > 0), members, self.dim)
-        condition, first, second = self._cases(kink)
-        cases = [(condition, first), (~condition, second)]
-        members = [group(False, [where, self._branch(expression, kink, value)], self.dim) for where, value in cases]
-        return group(True, members, self.dim)
+        narrowed, inner = branch.narrowed(expression)
+        if narrowed != expression:
+            return self.negative(narrowed, inner)
+        kink, trend = _next_kink(expression)
+        if trend:
+            members = [self.negative(substituted(expression, kink, value), branch) for value in values_of(kink)]
+            return self._joined(isinstance(kink, Least) == (trend > 0), members)
+        return self._across_seam(expression, kink, branch)
 
-    def _branch(self, expression: sp.Expr, kink: sp.Basic, value: sp.Expr | None) -> Region:
-        if value is None:
-            raise AgfgenError(f"The level set's {brief(kink)} needs a last case (value, True) for everywhere else.")
-        return self.negative(expression.xreplace({kink: value}))
+    def _across_seam(self, expression: sp.Expr, kink: Kink, branch: Branch) -> Region:
+        level, *values = _cases(kink)
+        condition = self.negative(level, replace(branch, continued=True))
+        cases = []
+        for holds, value in zip((True, False), values, strict=True):
+            if _decided(condition) in (None, holds):
+                inner = branch.where(level, holds).within(self._levels_of(condition if holds else ~condition))
+                cases.append(inner.given(kink, value).narrowed(substituted(expression, kink, value)))
+        if len(cases) == 1:
+            return self.negative(*cases[0])
+        (first, _), (second, _) = cases
+        if not combined((1.0, expanded(first)), (-1.0, expanded(second))):  # as in a quadratic smooth minimum
+            return self.negative(first, replace(branch, continued=True))
+        return self._either(condition, *(self.negative(*case) for case in cases))
 
-    def _cases(self, kink: sp.Basic) -> tuple[Region, sp.Expr, sp.Expr | None]:
-        """A region, the kink's value in it, and its value elsewhere."""
-        first, *rest = kink.args
-        if isinstance(kink, sp.Piecewise):
-            return self._where(first.cond), first.expr, sp.Piecewise(*rest) if rest else None
-        if isinstance(kink, sp.Min | sp.Max):
-            others = kink.func(*rest, evaluate=False)
-            return self.negative(first - others if isinstance(kink, sp.Min) else others - first), first, others
-        if isinstance(kink, sp.atan2):
-            return (
-                self.negative(first),
-                SmoothAtan2(rest[0], -first) - sp.pi / 2,
-                sp.pi / 2 - SmoothAtan2(rest[0], first),
+    def _levels_of(self, region: Region) -> list[sp.Expr]:
+        """Smooth levels that are negative in all of the region."""
+        members = region.members if isinstance(region, Group) and not region.union else (region,)
+        sides = [member for member in members if isinstance(member, Side)]
+        return [self.levels[side.wall] * (1 if side.negative else -1) for side in sides]
+
+    def _product(self, expression: sp.Mul, branch: Branch) -> Region:
+        factors = sorted(expression.args, key=lambda factor: not factor.is_number)
+        half = (len(factors) + sum(factor.is_number for factor in factors)) // 2
+        first = sp.Mul(*factors[:half])
+        second = sp.Mul(*factors[half:])
+        if outer_kinks(expression):  # one factor may be zero where another does not exist
+            branch = replace(branch, continued=True)
+        unlike = [[self.negative(sign * first, branch), self.negative(-sign * second, branch)] for sign in (1, -1)]
+        return self._joined(True, [self._joined(False, pair) for pair in unlike])
+
+    def _joined(self, union: bool, members: list[Region]) -> Region:
+        if any(_decided(member) == union for member in members):
+            return constant(union, self.dim)
+        joined = group(union, members, self.dim)
+        if isinstance(joined, Side) or joined.union != union:
+            return joined
+        distinct = {(part.wall, part.negative) if isinstance(part, Side) else part: part for part in joined.members}
+        return group(union, distinct.values(), self.dim)
+
+    def _either(self, condition: Region, first: Region, second: Region) -> Region:
+        """The first region where the condition holds, and the second elsewhere."""
+        if first is second or (_decided(first) is not None and _decided(first) == _decided(second)):
+            return first
+        if _decided(first):
+            return self._joined(True, [condition, second])
+        if _decided(second):
+            return self._joined(True, [~condition, first])
+        return self._joined(True, [self._joined(False, [condition, first]), self._joined(False, [~condition, second])])
+
+    def _smooth(self, expression: sp.Expr, branch: Branch) -> Region:
+        if branch.continued and (continued := _defined_everywhere(expression)) != expression:
+            return self.negative(continued, branch)
+        if (flat := _as_plane(expression)) is not None:
+            return self.negative(flat, branch)
+        form = linear(expression)
+        # Multiples of a level share its wall, which spares the cutter from finding that they coincide.
+        largest = max(map(abs, form.values()))
+        key, opposite = (frozenset((term, sign * value / largest) for term, value in form.items()) for sign in (1, -1))
+        if key not in self.sides:
+            self.sides[key] = self._side(expression)
+            self.sides[opposite] = ~self.sides[key]
+            self.levels[self.sides[key].wall] = expression
+        return self.sides[key]
+
+    def _side(self, expression: sp.Expr) -> Side:
+        if expression.has(UNDEFINED):
+            raise AgfgenError(
+                f"A Piecewise in the level set {self.name!r} needs a last case (value, True) for everywhere else."
             )
-        if kink.is_Pow:
-            return self.negative(first), (-Magnitude(first)) ** rest[0], Magnitude(first) ** rest[0]
-        value = first if isinstance(kink, sp.Abs) else sp.S.One
-        return self.negative(first), -value, value
-
-    def _where(self, condition: sp.Basic) -> Region:
-        if isinstance(condition, sp.And | sp.Or):
-            return group(isinstance(condition, sp.Or), map(self._where, condition.args), self.dim)
-        if isinstance(condition, sp.Not):
-            return ~self._where(condition.args[0])
-        if isinstance(condition, sp.Lt | sp.Le | sp.Gt | sp.Ge):
-            strict = isinstance(condition, sp.Lt | sp.Gt)
-            gap = condition.lts - condition.gts
-            return self.negative(gap) if strict else ~self.negative(-gap)
-        if isinstance(condition, sp.Eq | sp.Ne):  # equality holds on no volume
-            return constant(isinstance(condition, sp.Ne), self.dim)
-        if condition in (sp.true, sp.false):
-            return constant(bool(condition), self.dim)
-        if isinstance(condition, sp.ITE | sp.Xor | sp.Implies | sp.Equivalent):
-            return self._where(condition.to_nnf())
-        raise AgfgenError(f"The level set's condition {brief(condition)} must be made of comparisons.")
-
-    def _smooth(self, expression: sp.Expr, branch: bool) -> Region:
-        affine = _affine(expression, self.dim)
-        if affine is None:
-            lowered = LoweredLevelSet(_defined_everywhere(expression) if branch else expression, self.dim)
-            return Side(Wall(LEVEL_SET, self.placement, self.name, lowered))
-        slopes, offset = affine[:-1], affine[-1]
-        if not slopes.any():
-            return constant(offset < 0, self.dim)
-        return half_space(self.placement, -offset / (slopes @ slopes) * slopes, slopes, self.name)
+        form = linear(expression)
+        if not _is_affine(form):
+            return Side(Wall(LEVEL_SET, self.placement, self.name, LoweredLevelSet(expression, self.dim)))
+        slopes = np.array([form.get(axis, 0.0) for axis in COORDINATES[: self.dim]])
+        return half_space(self.placement, -form.get(ONE, 0.0) / (slopes @ slopes) * slopes, slopes, self.name)
 
 
 def with_present_values(expression: sp.Expr) -> sp.Expr:
     return expression.xreplace({constant: sp.Float(constant.number) for constant in expression.atoms(Parameter)})
 
 
-def _plain(expression: sp.Expr) -> sp.Expr:
-    rules = REWRITTEN | {sp.tan: lambda angle: sp.sin(angle) / sp.cos(angle)}
-    expression = with_present_values(expression)
-    return (
-        expression.replace(lambda node: node.func in rules, lambda node: rules[node.func](*node.args))
-        if expression.has(*rules)
-        else expression
-    )
-
-
 def negative_region(expression: sp.Expr, placement: Placement, name: str) -> Region:
     """Where the expression is below zero."""
-    return _Splitter(placement, name).negative(_plain(expression), branch=False)
-
-
-def switches(integrand: sp.Expr, dim: int, name: str) -> list[Wall]:
-    """The surfaces on which an integrand has a kink or a jump, as far as they depend on position alone."""
-    levels: set[sp.Expr] = set()
-    for node in nodes_of(integrand):
-        if isinstance(node, sp.Abs | sp.sign | sp.Heaviside):
-            levels.add(node.args[0])
-        elif isinstance(node, sp.Min | sp.Max | sp.Lt | sp.Le | sp.Gt | sp.Ge):
-            levels.update(first - second for first, second in combinations(node.args, 2))
-    splitter, walls = _Splitter(Placement(np.eye(dim), np.zeros(dim)), name), []
-    for level in sorted(levels, key=sp.default_sort_key):
-        if all(axis_of(symbol) is not None or isinstance(symbol, Parameter) for symbol in level.atoms(sp.Symbol)):
-            with suppress(AgfgenError):  # such a kink is left to the plain rule
-                walls += walls_of(splitter.negative(_plain(level)))
-    return list(dict.fromkeys(walls))
+    return _Splitter(placement, name).negative(with_plain_kinks(expression, len(placement.origin)), Branch())

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -90,6 +90,7 @@ class Side:
 
     wall: Wall
     negative: bool = True
+    size: ClassVar[int] = 1
 
     def __invert__(self) -> "Side":
         return replace(self, negative=not self.negative)
@@ -112,6 +113,11 @@ class Group:
     def __invert__(self) -> "Group":
         known = None if self.known is None else self.known[::-1]
         return Group(not self.union, tuple(~member for member in self.members), self.dim, known)
+
+    @cached_property
+    def size(self) -> int:
+        """How many sides it holds, each as often as it occurs."""
+        return sum(member.size for member in self.members)
 
     @cached_property
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
