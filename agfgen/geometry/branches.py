@@ -129,16 +129,20 @@ def _is_affine(form: Linear) -> bool:
     return all(term == ONE or term in COORDINATES for term in form)
 
 
-def _as_plane(level: sp.Expr) -> sp.Expr | None:
-    """An affine level with the sign of one that only looks curved, such as a difference of two distances."""
+def _is_length(term: sp.Expr) -> bool:
+    return bool(term.is_Pow and term.exp == sp.S.Half and fixed_sign(term))
+
+
+def _plainer(level: sp.Expr) -> sp.Expr:
+    """A smooth level of the same sign, on which the cutter's bounds are tighter."""
     form = linear(level)
     if _is_affine(form):
-        return None
-    if len(form) == 2 and all(term.is_Pow and term.exp == sp.S.Half and fixed_sign(term) for term in form):
-        form = combined(*((weight * abs(weight), expanded(term.base)) for term, weight in form.items()))
-    else:
-        form = expanded(level)
-    return sp.Add(*(weight * term for term, weight in form.items())) if _is_affine(form) else None
+        return level
+    if len(form) == 2 and all(term == ONE or _is_length(term) for term in form):
+        return sp.Add(*(weight * abs(weight) * term**2 for term, weight in form.items()))
+    if _is_affine(flat := expanded(level)):  # as is a difference of two squared distances
+        return sp.Add(*(weight * term for term, weight in flat.items()))
+    return level
 
 
 def _decided(region: Region) -> bool | None:
@@ -239,8 +243,8 @@ class _Splitter:
     def _smooth(self, expression: sp.Expr, branch: Branch) -> Region:
         if branch.continued and (continued := _defined_everywhere(expression)) != expression:
             return self.negative(continued, branch)
-        if (flat := _as_plane(expression)) is not None:
-            return self.negative(flat, branch)
+        if (plainer := _plainer(expression)) != expression:
+            return self.negative(plainer, branch)
         form = linear(expression)
         # Multiples of a level share its wall, which spares the cutter from finding that they coincide.
         largest = max(map(abs, form.values()))

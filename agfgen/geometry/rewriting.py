@@ -20,9 +20,10 @@ def _not_negative(level: sp.Expr) -> sp.Expr:
     return rebuilt(Choice, level, ONE, -ONE) if may_vanish(level) else -level
 
 
-def _sign(value: sp.Expr) -> sp.Expr:
-    otherwise = rebuilt(Choice, -value, ONE, sp.S.Zero) if may_vanish(value) else ONE
-    return rebuilt(Choice, value, -ONE, otherwise)
+def _step(level: sp.Expr, below: sp.Expr, at_zero: sp.Expr) -> sp.Expr:
+    """Above zero, it is one."""
+    otherwise = rebuilt(Choice, -level, ONE, at_zero) if may_vanish(level) else ONE
+    return rebuilt(Choice, level, below, otherwise)
 
 
 def _angle(rise: sp.Expr, run: sp.Expr) -> sp.Expr:
@@ -54,12 +55,12 @@ class _Rewriter:
             return self(done)
         if isinstance(node, sp.Piecewise):
             return self._piecewise(node)
-        if node.is_number:
+        if isinstance(node, sp.Heaviside):
+            return _step(self(node.args[0]), sp.S.Zero, self(node.args[1]))
+        if node.is_number and not node.has(sp.Heaviside):
             return node
         if node.func in _RULES:
-            with sp.evaluate(node.func is not sp.Heaviside):  # or sympy would try to decide its comparisons
-                plain = _RULES[node.func](*node.args)
-            return self(plain)
+            return self(_RULES[node.func](*node.args))
         if not isinstance(node, sp.Add | sp.Mul | sp.Pow | sp.Function | sp.Min | sp.Max):
             LoweredLevelSet(node, self.dim)  # refuses all but a coordinate
             axis = axis_of(node)
@@ -68,7 +69,7 @@ class _Rewriter:
         if node.func in _KINKS:
             return rebuilt(_KINKS[node.func], *args)
         if isinstance(node, sp.sign):
-            return _sign(*args)
+            return _step(args[0], -ONE, sp.S.Zero)
         if isinstance(node, sp.atan2):
             return _angle(*args)
         if node.is_Pow:
