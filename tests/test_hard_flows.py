@@ -36,6 +36,19 @@ def test_random_snapped_geometry(seed):
     check(seed)
 
 
+HARD_SEEDS = {
+    "a wall in a facet, and a block of cells centred on its level set's crest": 700153,
+    "an edge just inside a face that one of its walls touches": 710375,
+    "two walls whose total area hides the edge between them": 712855,
+    "a trace that turns beside a line of tangency": 730587,
+}
+
+
+@pytest.mark.parametrize("case", HARD_SEEDS)
+def test_rare_snapped_geometry(case):
+    check(HARD_SEEDS[case])
+
+
 @thin
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("dim, width", [(2, 1.3), (2, 0.4), (2, 0.05), (3, 0.7)])

@@ -38,6 +38,7 @@ FLAT = {  # dimension, cells, shape, volume, area of the walls
     "plane through vertices": (3, 4, HalfSpace((1, 0, 0), (1, 1, 1)), 1 / 6, sqrt(3) / 2),
     "plane all but on a facet": (2, 4, HalfSpace((0.5, 0.5), (1e-11, 1)), 0.5, 1),
     "nonlinear level set on facets": (2, 8, LevelSet(X**2 - 1 / 16), 0.5, 2),
+    "and with its crest on one too": (2, 8, LevelSet((x - 0.75) ** 2 - 0.0625000000000005), 0.5, 1),
     "octahedron": (3, 6, LevelSet(abs(X) + abs(Y) + abs(Z) - 1 / 3), 4 / 81, 4 * sqrt(3) / 9),
     "square by Max": (2, 7, LevelSet(sp.Max(abs(X), abs(Y)) - 0.3), 0.36, 2.4),
     "cross by Min": (2, 7, LevelSet(sp.Min(abs(X), abs(Y)) - 0.1), 0.36, 3.2),
