@@ -112,7 +112,7 @@ OPERATIONS = [
     ),
 ]
 # Binary fractions, with which the arrays hold no rounding.
-POINTS = (np.random.default_rng(0).integers(-(2**12), 2**12, (500, 2)) + [0.5, 0.125]) / 2**12
+POINTS = (np.random.default_rng(0).integers(-(2**12), 2**12, (500, 2)) + np.array([0.5, 0.125])) / 2**12
 
 
 @settings(derandomize=True, deadline=None, max_examples=60)

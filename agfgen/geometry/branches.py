@@ -39,7 +39,7 @@ from agfgen.geometry.rewriting import COORDINATES, with_plain_kinks
 
 MAX_PIECES = 5000
 _MAX_SIDES = 20 * MAX_PIECES  # a piece may be used in many places
-_MAX_DOUBLINGS = 5
+_MAX_DOUBLINGS = 4
 _RISING = (sp.exp, sp.tanh, sp.atan, sp.sinh, sp.asinh, sp.erf)
 
 

@@ -1,7 +1,8 @@
 """What is known in one branch of a level set, and which further signs follow from that."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import sympy as sp
@@ -24,6 +25,7 @@ from agfgen.geometry.piecewise import (
 )
 
 _MAX_ROWS = 200  # past which an elimination is given up, and proves nothing
+_DEPTH = 3  # of kinks within kinks, down to which their bounds are used
 _MAX_COMPARED = 8  # arguments of a minimum or maximum, which are compared in pairs
 
 
@@ -34,29 +36,38 @@ class _Row(NamedTuple):
     strict: bool
 
 
-def _bounds_on(term: sp.Expr) -> Iterator[_Row]:
+@lru_cache(maxsize=1 << 12)
+def _bounds_on(term: sp.Expr) -> list[_Row]:
     """What holds for a term everywhere."""
+    rows = []
     if sign := fixed_sign(term):
-        yield _Row({term: -sign}, strict=not outer_kinks(term))
+        rows.append(_Row({term: -sign}, strict=not outer_kinks(term)))
     if isinstance(term, Kink) and not isinstance(term, Choice):
         direction = 1.0 if isinstance(term, Least) else -1.0
         for value in values_of(term):
-            yield _Row(combined((direction, {term: 1.0}), (-direction, linear(value))), strict=False)
+            rows.append(_Row(combined((direction, {term: 1.0}), (-direction, linear(value))), strict=False))
+    return rows
 
 
 def _with_bounds(rows: list[_Row]) -> list[_Row]:
     seen = {ONE}
-    for row in rows:  # which grow meanwhile
-        for term in row.form:
-            if term not in seen and len(rows) < _MAX_ROWS:
-                seen.add(term)
-                rows.extend(_bounds_on(term))
+    for _ in range(_DEPTH):
+        terms = dict.fromkeys(term for row in rows for term in row.form if term not in seen)
+        seen.update(terms)
+        rows = rows + [row for term in terms for row in _bounds_on(term)]
     return rows
+
+
+def _tightest(rows: list[_Row]) -> list[_Row]:
+    """Of rows that differ only in their constant, one implies the others."""
+    ranked = sorted(rows, key=lambda row: (row.form.get(ONE, 0.0), row.strict))
+    return list({frozenset(item for item in row.form.items() if item[0] is not ONE): row for row in ranked}.values())
 
 
 def _contradict(rows: list[_Row]) -> bool:
     """Fourier-Motzkin elimination, with each term as an unknown of its own. Unlike an LP solver, it has no scale."""
     while True:
+        rows = _tightest(rows)
         rising: dict[sp.Expr, list[_Row]] = {}
         falling: dict[sp.Expr, list[_Row]] = {}
         for row in rows:
@@ -107,12 +118,16 @@ class Branch:
         not_negative = tuple(substituted(level, kink, value) for level in self.not_negative)
         return replace(self, negative=negative, not_negative=not_negative)
 
-    def _excludes(self, form: Linear, strict: bool) -> bool:
-        rows = [_Row(form, strict), *(_Row(linear(level), strict=True) for level in self.negative)]
+    @cached_property
+    def _rows(self) -> list[_Row]:
+        rows = [_Row(linear(level), strict=True) for level in self.negative]
         for level in self.not_negative:
             smooth = not (level.is_number or outer_kinks(level))
             rows.append(_Row(combined((-1.0, linear(level))), strict=smooth and bool(linear(level))))
-        return _contradict(_with_bounds(rows))
+        return _tightest(rows)
+
+    def _excludes(self, form: Linear, strict: bool) -> bool:
+        return _contradict(_with_bounds([_Row(form, strict), *self._rows]))
 
     def is_negative(self, level: sp.Expr) -> bool | None:
         """Whether the level is negative in all of the branch or in none of it, or None if neither can be proved."""
