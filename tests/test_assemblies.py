@@ -64,6 +64,7 @@ ASSEMBLIES = {
     "blocks": (BLOCKS, 8, 24),
     "bricks": (BRICKS, 3, 13),
     "twins on some faces only": ([*BLOCKS[:3], refined(BLOCKS[3], 1)], 4, 16),
+    "edges only": ([box(at, np.add(at, 1)) for at in np.ndindex(4, 4, 4) if sum(at) % 2], 32, 192),
     "crossed beams": ([box((-1, -0.1, -0.3), (1, 0.1, 0)), box((-0.1, -1, 0), (0.1, 1, 0.3))], 0.24, 4.16),
     "core in a cavity": ([box(-1, 1), inward(CUBE), refined(CUBE, 1)], 8, 24),
     "core with the cavity's triangles": ([box(-1, 1), inward(CUBE), CUBE], 8, 24),

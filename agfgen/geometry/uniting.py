@@ -98,26 +98,23 @@ def _presses(
     return lengths[:, None] * _steps(len(vertices), faces[touching], normals)
 
 
-def _manifold(vertices: np.ndarray, faces: np.ndarray, solids: np.ndarray) -> "Manifold | None":
-    from manifold3d import Error, Manifold, Mesh64
+def _manifold(vertices: np.ndarray, faces: np.ndarray, solids: np.ndarray) -> "Manifold":
+    from manifold3d import Manifold, Mesh64
 
     first = faces.min()
     points = np.array(vertices[first : faces.max() + 1])
-    try:
-        shell = Manifold(Mesh64(points, np.array(faces - first, np.uint64), face_id=solids.astype(np.uint64)))
-    except ValueError:  # newer versions raise where older ones set the status
-        return None
-    return shell if shell.status() == Error.NoError else None
+    return Manifold(Mesh64(points, np.array(faces - first, np.uint64), face_id=solids.astype(np.uint64)))
 
 
 def _union(vertices: np.ndarray, shells: Shells, chosen: np.ndarray) -> tuple[np.ndarray, ...] | None:
     """The vertices, faces and solids of the chosen shells' union, or None if the library cannot make it."""
-    from manifold3d import Manifold, OpType
+    from manifold3d import Manifold, ManifoldError, OpType
 
     faces = shells.split(shells.faces)
     solids = shells.split(shells.solids)
-    manifolds = {shell: _manifold(vertices, faces[shell], solids[shell]) for shell in np.flatnonzero(chosen)}
-    if any(manifold is None for manifold in manifolds.values()):
+    try:
+        manifolds = {shell: _manifold(vertices, faces[shell], solids[shell]) for shell in np.flatnonzero(chosen)}
+    except ManifoldError:
         return None
     bodies = {shell: [manifold] for shell, manifold in manifolds.items() if shells.owners[shell] < 0}
     for cavity in np.flatnonzero(chosen & (shells.owners >= 0)):
