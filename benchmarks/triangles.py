@@ -19,6 +19,7 @@ from benchmarks.measure import print_table
 Part = tuple[np.ndarray, float]  # triangles, and the volume that they enclose
 TILT = Rotation.from_rotvec((0.18, 0.35, 0.05)).as_matrix()
 SIZES = (1_000, 4_000, 16_000)
+LARGER = {"torus": (100_000, 1_000_000)}
 
 
 def revolved(profile: list[tuple[float, float]], sides: int) -> Part:
@@ -132,7 +133,8 @@ def main() -> None:
     warnings.filterwarnings("ignore", "The grid does not resolve")
     cut("shaft in bore", 200)  # fills the kernel cache
     columns = {"triangles": ",", "mend": ".2f", "cut": ".2f", "µs a triangle": ".0f", "volume error": ".0e"}
-    print_table({f"{kind} {count:,}": cut(kind, count) for kind in sys.argv[1:] or KINDS for count in SIZES}, columns)
+    runs = [(kind, count) for kind in sys.argv[1:] or KINDS for count in SIZES + LARGER.get(kind, ())]
+    print_table({f"{kind} {count:,}": cut(kind, count) for kind, count in runs}, columns)
 
 
 if __name__ == "__main__":
