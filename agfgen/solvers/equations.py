@@ -98,6 +98,9 @@ class Equations:
     def norm(self, residual: np.ndarray) -> float:
         return vectors.norm(vectors.mix(np.empty(len(residual)), 1, residual, weights=self.scales.rows))
 
+    def balanced_norm(self, residual: np.ndarray) -> float:
+        return self.norm(self.null.balance(residual.copy()) if self.null else residual)
+
     def gross(self, x: np.ndarray) -> np.ndarray:
         """About the size of the terms in each row of the product with x."""
         signed = noise(len(x))

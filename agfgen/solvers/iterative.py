@@ -1,7 +1,5 @@
 """Iterates until each field is accurate in each region, and tests the preconditioner on whose word that rests."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from agfgen.solvers import vectors
@@ -81,17 +79,19 @@ class IterativeSolver:
             f"and the tolerance is {self._tolerance:.1e}."
         )
 
-    def _plain_excess(self, residual: np.ndarray, x: np.ndarray, size: float) -> float:
-        """How far a residual is above what is accepted, for a right-hand side of this size."""
-        equations = self.equations
-        found = equations.norm(equations.balance(residual.copy()) if equations.null else residual)
+    def _plain_excess(self, residual: float, x: np.ndarray, size: float) -> float:
+        """How far the norm of a residual is above what is accepted, for a right-hand side of this size."""
         allowed = max(_PLAIN_RESIDUAL, _SLACK * self._tolerance) * size
-        if not found <= allowed:
-            allowed += 10 * _ROUNDING * vectors.norm(x / equations.scales.columns)
-        return found / allowed
+        if not residual <= allowed:
+            allowed += 10 * _ROUNDING * vectors.norm(x / self.equations.scales.columns)
+        return residual / allowed
 
     def _first_round(self, b: np.ndarray, size: float) -> Iterate:
-        stopping = Stopping(self._most, self._tolerance, plain_excess=lambda r, x: self._plain_excess(r, x, size))
+        def plain_excess(residual: np.ndarray, x: np.ndarray) -> float:
+            return self._plain_excess(self.equations.balanced_norm(residual), x, size)
+
+        parts = self.equations.space._slices
+        stopping = Stopping(self._most, self._tolerance, 1, plain_excess, parts, _SLACK * self._tolerance)
         found = gmres(self._steps(), b, stopping)
         if not found.relative <= (self._acceptable if found.iterations < self._most else self._tolerance):
             raise self._not_converged(found.iterations, found.relative)
@@ -132,32 +132,36 @@ class IterativeSolver:
         self._try_known_solution(self._last)
         return self._hidden * _POINTWISE * self._tolerance < 0.5
 
+    def _appraise(self, b: np.ndarray, x: np.ndarray, sizes: Sizes) -> None:
+        self._try_known_solution(sizes)
+        rounding = rounding_error(self.equations, b, x, lambda load: self._precondition(load, np.empty(len(b))))
+        self._relative_rounding = sizes.ratios(self._hidden * rounding, 0, 1)
+
     def solve(self, b: np.ndarray, trial: bool = True) -> Solution:
         equations = self.equations
         size = equations.norm(b)
         found = self._first_round(b, size)
         self.first_iterations = self.first_iterations or found.iterations
         iterations = found.iterations
-        for rounds_left in reversed(range(_ROUNDS)):
+        for number in range(1, _ROUNDS + 1):
             x = equations.centre(found.x)  # the rounding of the basis leaves a mean that no residual shows
             self._last = sizes = equations.sizes(b, x)
             if trial and self._needs_trial(sizes):
-                self._try_known_solution(sizes)
-                rounding = rounding_error(equations, b, x, lambda load: self._precondition(load, np.empty(len(b))))
-                self._relative_rounding = sizes.ratios(self._hidden * rounding, 0, 1)
+                self._appraise(b, x, sizes)
             residual = equations.residual(b, x)
-            errors = np.maximum(self._hidden * equations.fields.rms(found.error), equations.effect(residual))
-            shortfall = sizes.excess(errors, _SLACK * self._tolerance, _ROUNDING)
-            if shortfall <= 1 or not rounds_left or (not found.converged and rounds_left < _ROUNDS - 1):
+            errors = self._hidden * equations.fields.rms(found.error)
+            backward = sizes.excess(equations.effect(residual), 0, _SLACK)
+            shortfall = max(sizes.excess(errors, 2 * _SLACK * self._tolerance, _ROUNDING), backward / self._tolerance)
+            has_stalled = number > 1 and not found.converged
+            if shortfall <= 1 or has_stalled or number == _ROUNDS:
                 break
             found = gmres(self._steps(sizes), b, Stopping(self._most - iterations, gain=max(shortfall, 4)), x)
             iterations += found.iterations
         if sizes.excess(errors, _SLACK * self._acceptable, _STALLED_ZERO) > 1:
             raise self._not_converged(iterations, sizes.excess(errors, 1, _STALLED_ZERO))
-        solution = Solution(
-            x, iterations, equations.norm(residual) / size, sizes, self._relative_rounding * sizes.gross
-        )
-        if not self._plain_excess(residual, x, size) <= 1:
-            raise SolverError(f"The solve did not converge: its relative residual is {solution.residual:.1e}.")
-        stalled = errors * (sizes.ratios(errors, _SLACK * self._tolerance, 0) > 1)
-        return replace(solution, uncertainty=np.maximum(solution.uncertainty, stalled))
+        relative = equations.norm(residual) / size
+        if not (backward <= self._acceptable and self._plain_excess(relative * size, x, size) <= 1):
+            worst = max(relative, _SLACK * backward)
+            raise SolverError(f"The solve did not converge: its relative residual is {worst:.1e}.")
+        unmet = errors * (sizes.ratios(errors, _SLACK * self._tolerance, 0) > 1)
+        return Solution(x, iterations, relative, sizes, np.maximum(self._relative_rounding * sizes.gross, unmet))

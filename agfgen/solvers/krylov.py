@@ -4,7 +4,7 @@ The plain residual is dominated by the Nitsche rows, and says little about the e
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +19,7 @@ from agfgen.solvers.vectors import Basis, dot, mix, norm
 
 _LONGEST_CYCLE = 200
 _DEEPEST_CYCLE = 2e-6  # the most that one cycle can gain with a basis in single precision
+_ROUNDING = 1e-14
 
 Apply = Callable[[np.ndarray, np.ndarray], object]  # fills the second vector; a preconditioner may spoil the first
 Fused = Callable[[np.ndarray, np.ndarray, np.ndarray], object]  # both in turn, with scratch in between
@@ -33,6 +34,16 @@ class Stopping:
     gain: float = 1.0
     # How far a residual is above what is accepted, given the solution.
     plain_excess: Callable[[np.ndarray, np.ndarray], float] | None = None
+    parts: Sequence[slice] = ()  # each must be within `part_tolerance` on its own scale, or at rounding
+    part_tolerance: float = math.inf
+
+    def shortfall(self, error: np.ndarray, size: float, x: np.ndarray, total: float) -> float:
+        """How far the error is above the tolerances. `size` and `total` are the norms of the two vectors."""
+        shortfall = size / (self.tolerance * total) if total else math.inf
+        for part in self.parts:
+            allowed = max(self.part_tolerance * norm(x[part]), _ROUNDING * total, 1e-300)
+            shortfall = max(shortfall, norm(error[part]) / allowed)
+        return shortfall
 
 
 @dataclass(frozen=True)
@@ -135,7 +146,7 @@ def gmres(steps: Steps, b: np.ndarray, stopping: Stopping, start: np.ndarray | N
         previous = size
         size = norm(error)
         total = norm(x)
-        shortfall = max(size / (stopping.tolerance * total) if total else math.inf, size / goal, shortfall)
+        shortfall = max(stopping.shortfall(error, size, x, total), size / goal, shortfall)
         stalled = not 0 < size <= (max(previous / 4, 1.2 * target) if reached else 0.9 * previous)
     mix(x, 1, error, 1, x)  # the estimate is best at the walls, where it gains forces two digits
     for vector in (x, error):

@@ -136,10 +136,11 @@ class LinearSystem:
 
     def _solve_balanced(self, b: np.ndarray, background: Table | float = 0.0, trial: bool = True) -> Solution:
         equations = self.equations
-        b = equations.balance(equations.balance(b.copy()))  # once may leave nothing but its own rounding
+        if equations.null:  # once may leave nothing but its own rounding, which does not balance
+            b = equations.balance(equations.balance(b.copy()))
         if not world.anywhere(b.any()):
             zeros = np.zeros(equations.fields.shape)
-            return Solution(b, 0, 0.0, Sizes(zeros, zeros), zeros)
+            return Solution(np.zeros(len(b)), 0, 0.0, Sizes(zeros, zeros), zeros)
         if equations.fields.shape[0] == 1:
             return self._solve_by_any_method(b, background, trial)
         scales = self._region_scales(b)

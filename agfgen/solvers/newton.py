@@ -35,10 +35,6 @@ class NewtonError(AgfgenError):
 Advance = tuple[np.ndarray, np.ndarray]  # the new unknowns, and the residual there
 
 
-def _size_of(equations: Equations, residual: np.ndarray) -> float:
-    return equations.norm(equations.balance(residual.copy()))
-
-
 def _length(equations: Equations, x: np.ndarray) -> float:
     return norm(x / equations.scales.columns)
 
@@ -111,7 +107,7 @@ class Newton:
                 residual = self._residual_at(x + length * step)
             except NotFiniteError:  # such as an element turned inside out
                 continue
-            if _size_of(equations, residual) < (1 - 1e-4 * length) * size:
+            if equations.balanced_norm(residual) < (1 - 1e-4 * length) * size:
                 return x + length * step, residual
             if _length(equations, step) < _SMALL_STEP * _length(equations, x):
                 break
@@ -150,7 +146,7 @@ class Newton:
             system, step = self._step(x, residual)
             equations = system.equations
             has_converged = progress.has_converged(equations, x + step, step, residual)
-            advance = self._advance(equations, x, step, _size_of(equations, residual))
+            advance = self._advance(equations, x, step, equations.balanced_norm(residual))
             # Only a step that ends the iteration must be right, so only then is its preconditioner put on trial.
             if (has_converged or advance is None) and not system.confirm():
                 self._is_wary = True
@@ -160,7 +156,7 @@ class Newton:
                 raise NewtonError("no step along its direction lowers the residual.")
             x, residual = advance
             if has_converged:
-                self.history.append(_size_of(equations, residual))
+                self.history.append(equations.balanced_norm(residual))
                 break
         self._set(x)
 

@@ -1,5 +1,7 @@
 """Facts about an operator that are found by applying it to random vectors."""
 
+from functools import cache
+
 import numpy as np
 
 from agfgen.assembly.operators import BlockOperator
@@ -11,19 +13,30 @@ _PERIOD = 65_521  # a prime; repeating the values is quicker than drawing more
 _STRONG = 30  # a coupling, against the diagonal, for which a field's unit is raised
 
 
+@cache
+def _draws(seed: int) -> np.ndarray:
+    return np.random.default_rng(seed).uniform(-(3**0.5), 3**0.5, _PERIOD)
+
+
 def noise(size: int, seed: int = 0) -> np.ndarray:
     """Seeded values of mean 0 and variance 1."""
-    return np.resize(np.random.default_rng(seed).uniform(-(3**0.5), 3**0.5, min(size, _PERIOD)), size)
+    return np.resize(_draws(seed)[:size], size)
+
+
+def _noisy(sizes: np.ndarray, seed: int = 0) -> np.ndarray:
+    values = noise(len(sizes), seed)
+    values *= sizes
+    return values
 
 
 def _schur_diagonal(operator: BlockOperator, i: int, j: int, diagonal: np.ndarray) -> np.ndarray:
     """Roughly what eliminating part j, which has this diagonal, adds to the diagonal of part i."""
-    root = np.sqrt(diagonal)
-    squares = sum((operator.blocks[i][j] @ (noise(len(root), seed) / root)) ** 2 for seed in range(3)) / 3
-    assert isinstance(squares, np.ndarray)
+    scale = 1 / np.sqrt(diagonal)
+    squares = np.mean([(operator.blocks[i][j] @ _noisy(scale, seed)) ** 2 for seed in range(3)], axis=0)
     # That holds for a symmetric operator. The way back may be stronger or weaker, or not there at all.
     forth = np.sqrt(world.total(squares.sum()))
-    back = vectors.norm(operator.blocks[j][i] @ noise(len(squares)) / root)
+    image = operator.blocks[j][i] @ noise(len(squares))
+    back = vectors.norm(vectors.mix(image, 1, image, weights=scale))
     return squares * (back / forth if forth else 0)
 
 
@@ -72,9 +85,9 @@ class Scales:
         """How much each field, as a column, adds to the equations of each other one, as a row."""
         slices = operator.test._slices
         couplings = np.zeros((len(fields.members),) * 2)
-        for j, source in enumerate(fields.members):
+        for j, source in enumerate(fields.members if len(couplings) > 1 else []):
             x = np.zeros(len(self.symmetric))
-            x[source.unknowns] = self.symmetric[source.unknowns] * noise(len(x[source.unknowns]))
+            x[source.unknowns] = _noisy(self.symmetric[source.unknowns])
             image = np.zeros(len(x))
             for part in sorted({field.part for field in fields.members if field is not source}):
                 operator.blocks[part][source.part].apply(x[slices[source.part]], image[slices[part]])
