@@ -43,7 +43,7 @@ class Direct:
                 f"The multigrid does not serve this system, so its {space.dim:,} unknowns are factorised on one "
                 "rank. To share that work, choose a solver through PETSc's options, starting with -pc_type."
             )
-        is_exact = equations.is_aggregated and not (equations.has_slivers or callable(options.solver))
+        is_exact = equations.is_well_posed and not callable(options.solver)
         return DirectSolver(equations, direct_methods(options.solver, large), is_exact)
 
 

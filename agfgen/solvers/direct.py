@@ -109,13 +109,13 @@ class DirectSolver:
         """The solution, its residual and sizes, and the error that is left to judge by the last corrections."""
         equations = self.equations
         x = equations.centre(inverse(b))
-        residual = equations.residual(b, x)
+        residual = equations.residual(b, x, held=False)
         sizes = None
         change = 1.0
         for _ in range(_REFINEMENTS):
             correction = equations.centre(inverse(residual))
             x += correction
-            residual = equations.residual(b, x)
+            residual = equations.residual(b, x, held=False)
             if sizes is None or change > 1e-3:
                 sizes = equations.sizes(b, x)
             changes = equations.fields.rms(correction)

@@ -47,7 +47,7 @@ class Sizes:
 
 
 class Equations:
-    """`null` is None unless the system leaves something free."""
+    """`null` is None unless the system leaves something free. `unheld` is `operator` without holds on slivers."""
 
     null: NullSpace | None = None
 
@@ -61,7 +61,7 @@ class Equations:
         self.is_aggregated = all(part.extension for part in self.space.parts)
         self.slivers = sliver_unknowns(self.space, LIGHT.fraction)
         self.has_slivers = world.anywhere(self.slivers.any())
-        self.holds: np.ndarray | None = None  # what was added to the diagonal
+        self.unheld = operator
 
     def holding(self, hold: Hold) -> "Equations":
         """With the unknowns of slivers held by a shift of the diagonal."""
@@ -69,9 +69,7 @@ class Equations:
         if not world.anywhere(slivers.any()):
             return self
         held = copy.copy(self)
-        amounts = hold.shift * slivers / self.scales.symmetric**2
-        held.operator = self.operator.stiffened(amounts, alike=True)
-        held.holds = amounts if self.holds is None else self.holds + amounts
+        held.operator = self.operator.stiffened(hold.shift * slivers / self.scales.symmetric**2, alike=True)
         return held
 
     @cached_property
@@ -85,14 +83,19 @@ class Equations:
         held = {t.test.part for t in terms if t.test and t.trial and t.test.part == t.trial.part}
         return len(held) < len(self.space.parts) or self.saddle is not None
 
+    @property
+    def is_well_posed(self) -> bool:
+        """Whether every unknown has enough of the domain to be fixed by."""
+        return self.is_aggregated and not self.has_slivers
+
     def centre(self, x: np.ndarray) -> np.ndarray:
         return self.null.centre(x) if self.null else x
 
     def balance(self, b: np.ndarray) -> np.ndarray:
         return self.null.balance(b) if self.null else b
 
-    def residual(self, b: np.ndarray, x: np.ndarray) -> np.ndarray:
-        image = self.operator @ x
+    def residual(self, b: np.ndarray, x: np.ndarray, held: bool = True) -> np.ndarray:
+        image = (self.operator if held else self.unheld) @ x
         return self.balance(vectors.mix(image, -1, image, 1, b))
 
     def norm(self, residual: np.ndarray) -> float:

@@ -42,8 +42,8 @@ def rounding_error(
     It is the response to a load of their size. That has one sign, because cells that are alike are rounded alike.
     """
     load = np.finfo(float).eps / 2 * (equations.gross(x) + abs(b)) * pattern(equations.space)
-    if equations.holds is not None:
-        load += equations.holds * x
+    if equations.has_slivers:
+        load += equations.operator @ x - equations.unheld @ x
     return equations.fields.rms(equations.centre(inverse(equations.balance(load))))
 
 
