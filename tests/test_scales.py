@@ -143,6 +143,16 @@ def test_a_region_with_faint_data_is_as_accurate_as_the_rest(solver, faint):
     assert found == pytest.approx(np.array([(0.04 * faint, 0.09 * faint), (0.64, 0.09)]), rel=1e-6, abs=0)
 
 
+@pytest.mark.filterwarnings("ignore:The grid does not resolve")
+def test_the_pressure_at_the_end_of_a_hairline_slit():
+    """The slit is 0.003 cells wide, and the pressure in it is 2 (x + y) like that in the chamber."""
+    slit = ag.Box((0.1, 0.51), (0.9, 0.51015)).rotate(0.2, center=(0.5, 0.5))
+    domain = square(20, slit | ag.Ball((0.15, 0.45), 0.1))
+    flow = ag.Stokes(domain, velocity={"*": (y**2, x**2)}).solve(solver="direct")
+    mean = ag.assemble(2 * (x + y) * dx(domain=domain)) / ag.assemble(1 * dx(domain=domain))
+    assert ag.errornorm(2 * (x + y) - mean, flow.pressure) < 1e-4
+
+
 def test_a_field_that_is_lost_in_cancelling_terms_is_pointed_out():
     space = ag.FunctionSpace(square(8), "Q", 2)
     (a, b), (v, q) = ag.TrialFunctions(space * space), ag.TestFunctions(space * space)

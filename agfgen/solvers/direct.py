@@ -19,10 +19,10 @@ from agfgen.solvers.preconditioners import Preconditioner
 
 _SHIFT = 1e-9  # stands in for a zero on the diagonal; refinement takes its effect out again
 _ACCEPTED = 1e-11  # a residual, against the terms that it is left of
-_ENOUGH = 1e-15  # the next correction, against the field
+_ENOUGH = 1e-15  # a residual likewise, or the next correction against its field
 _ABOUT_ZERO = 1e-5  # of its gross size, below which a field is measured against that
 _REFINEMENTS = 12
-_UNFINISHED = 1e-9  # of a field: an error left by refinement, for which the next factorisation is tried
+_UNFINISHED, _POOR = 1e-9, 1e-6  # errors that refinement leaves, against a field
 
 Factor = Callable[[Any], Apply]
 
@@ -85,6 +85,11 @@ def _pinned_matrix(equations: Equations) -> tuple[scipy.sparse.csr_array, np.nda
     return matrix, rows, columns
 
 
+def _is_gaining(change: float, last_change: float) -> bool:
+    """Whether the next correction will be smaller again, and still matter."""
+    return change < last_change / 3 and change**2 > _ENOUGH * last_change
+
+
 class DirectSolver:
     """Tries each factorisation in turn. With `is_exact`, they are trusted to show whether the solution is unique."""
 
@@ -111,7 +116,7 @@ class DirectSolver:
         x = equations.centre(inverse(b))
         residual = equations.residual(b, x, held=False)
         sizes = None
-        change = 1.0
+        change = backward = 1.0
         for _ in range(_REFINEMENTS):
             correction = equations.centre(inverse(residual))
             x += correction
@@ -120,15 +125,15 @@ class DirectSolver:
                 sizes = equations.sizes(b, x)
             changes = equations.fields.rms(correction)
             length = vectors.norm(x / equations.scales.columns)
+            last_change = change
+            last_backward = backward
             backward = equations.norm(residual) / (equations.norm(b) + length)
-            previous = change
-            change = max(sizes.excess(changes, 1, _ABOUT_ZERO), backward / _ABOUT_ZERO)
-            rate = change / previous
-            if not (rate < 1 / 3 and rate * change > _ENOUGH):
+            change = sizes.excess(changes, 1, _ABOUT_ZERO)
+            if not (_is_gaining(change, last_change) or _ENOUGH < backward < last_backward / 3):
                 break
         if sizes is None or not max(backward, sizes.excess(equations.effect(residual), 0, 1)) <= _ACCEPTED:
             raise SingularError
-        return x, residual, sizes, changes * min(rate, 1)
+        return x, residual, sizes, changes * min(change / last_change if change else 0, 1)
 
     def _check_convergence(self, inverse: Apply, sizes: Sizes) -> None:
         """The shift of the diagonal makes any matrix regular. Where that matters, refinement gains nothing."""
@@ -143,12 +148,14 @@ class DirectSolver:
         equations = self.equations
         x, residual, sizes, remaining = self._refine(inverse, b)
         if not sizes.is_like(self._checked):
-            self._relative_rounding = sizes.ratios(rounding_error(equations, b, x, inverse), 0, 1)
+            self._relative_rounding = sizes.ratios(rounding_error(equations, b, x, inverse, held=False), 0, 1)
             if self._is_exact and self._relative_rounding.max() < ROUGH:
                 self._check_convergence(inverse, sizes)
             self._checked = sizes
         uncertainty = self._relative_rounding * sizes.gross
-        if self._untried and sizes.excess(remaining - 10 * uncertainty, _UNFINISHED, _UNFINISHED * _ABOUT_ZERO) > 1:
+        # Pivoting is slower, but it does better where refinement stalls above the rounding of the matrix, or far up.
+        excusable = np.minimum(10 * uncertainty, _POOR * sizes.gross)
+        if self._untried and sizes.excess(remaining - excusable, _UNFINISHED, _UNFINISHED * _ABOUT_ZERO) > 1:
             raise SingularError
         return Solution(x, 0, equations.norm(residual) / equations.norm(b), sizes, uncertainty + remaining)
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from agfgen.errors import warn
 from agfgen.solvers.equations import Equations, Sizes, Solution
-from agfgen.solvers.failures import RoundingError
 from agfgen.solvers.fields import Table
 from agfgen.solvers.scaling import noise
 from agfgen.spaces.space import Space
@@ -35,38 +34,37 @@ def pattern(space: Space) -> np.ndarray:
 
 
 def rounding_error(
-    equations: Equations, b: np.ndarray, x: np.ndarray, inverse: Callable[[np.ndarray], np.ndarray]
+    equations: Equations, b: np.ndarray, x: np.ndarray, inverse: Callable[[np.ndarray], np.ndarray], held: bool
 ) -> Table:
-    """How far the rounding of the matrix and the data, and the holds on slivers, can have moved a solution.
+    """How far the rounding of the matrix and the data can have moved a solution, and the slivers if they were `held`.
 
     It is the response to a load of their size. That has one sign, because cells that are alike are rounded alike.
     """
     load = np.finfo(float).eps / 2 * (equations.gross(x) + abs(b)) * pattern(equations.space)
-    if equations.has_slivers:
+    if held and equations.has_slivers:
         load += equations.operator @ x - equations.unheld @ x
     return equations.fields.rms(equations.centre(inverse(equations.balance(load))))
 
 
-def check_rounding(equations: Equations, solution: Solution, background: Table | float) -> None:
-    """A solution that is only a correction is judged against its `background`, if that is larger."""
-    uncertainty = solution.uncertainty
+def roughness(equations: Equations, solution: Solution, background: Table | float = 0.0) -> str | None:
+    """What is too uncertain, if anything. A correction is judged against its `background`, if that is larger."""
     sizes = Sizes(np.maximum(solution.sizes.own, background), solution.sizes.gross)
-    ratios = sizes.ratios(uncertainty, ROUGH, ROUGH_ZERO)
+    ratios = sizes.ratios(solution.uncertainty, ROUGH, ROUGH_ZERO)
     if ratios.max() <= 1:
-        return
+        return None
     region, field = np.unravel_index(np.argmax(ratios), ratios.shape)
     what = "the solution" if ratios.shape[1] == 1 else equations.fields.members[field]
-    share = uncertainty[region, field] / max(sizes.own[region, field], np.finfo(float).tiny)
-    raise RoundingError(
-        f"The system is singular, or so nearly that rounding alone could change {what} by "
-        f"{f'{share:.1%}' if share < 1 else 'more than its size'}. If coefficients differ by more than about 1e9, "
-        "bring them closer: the solution then barely depends on the ratio. Otherwise check that the boundary "
-        "conditions fix the solution, that the grid resolves every part of the domain, "
-        "and that the order is not too high for the extension."
-    )
+    share = solution.uncertainty[region, field] / max(sizes.own[region, field], np.finfo(float).tiny)
+    return f"rounding alone could change {what} by {f'{share:.1%}' if share < 1 else 'more than its size'}"
 
 
 def warn_of_doubts(equations: Equations, solution: Solution) -> None:
+    if rough := roughness(equations, solution):
+        warn(
+            f"Cells with very little of the domain in them make the system so nearly singular that {rough}. "
+            "Refine the grid, and use an extension."
+        )
+        return
     if solution.is_fragile:
         warn(
             "The level of the solution is fixed by a very weak term, and by sources that nearly cancel. Unless their "

@@ -26,3 +26,12 @@ class SingularError(SolverError):
 
 class RoundingError(SolverError):
     """The matrix, as double precision holds it, does not fix the solution."""
+
+    @classmethod
+    def because(cls, cause: str) -> "RoundingError":
+        return cls(
+            f"The system is singular, or so nearly that {cause}. If coefficients differ by more than about 1e9, "
+            "bring them closer: the solution then barely depends on the ratio. Otherwise check that the boundary "
+            "conditions fix the solution, that the grid resolves every part of the domain, "
+            "and that the order is not too high for the extension."
+        )

@@ -16,7 +16,8 @@ _SLACK = 1e3  # how far a single field, or a plain residual, may be above the to
 _PLAIN_RESIDUAL = 1e-5  # against the right-hand side
 _ROUNDING, _STALLED_ZERO = 1e-14, 1e-10  # errors against a field's gross size: the aim, and what is accepted
 _ROUNDS = 6
-_FAR_APART = 1e-3
+_FAR_APART = 1e-3  # fields whose weighted sizes differ by more than this get new weights
+_SLIVER_WEIGHT = 1e-2  # their values mean little, but with less the pressure in a cusp is left unfinished
 _TRIAL_TOLERANCES = (1e-4, 1e-6, 1e-8, 1e-10, 1e-12)
 _TRIAL_ERROR = 0.05  # at any unknown, at which a known solution counts as found
 _POINTWISE = 100  # how far the worst error is above the estimate, for a good preconditioner
@@ -64,9 +65,9 @@ class IterativeSolver:
         """With `sizes`, the norm gives each field of each region the same say."""
         equations = self.equations
         weights = equations.fields.spread(self.preconditioner.weights)
-        if equations.has_slivers:  # their values mean little
+        if equations.has_slivers:
             held = equations.slivers
-            weights[held] = 1e-4 * np.minimum(weights[held], 1 / equations.scales.columns[held])
+            weights[held] = _SLIVER_WEIGHT * np.minimum(weights[held], 1 / equations.scales.columns[held])
         if sizes is not None:
             weighed = self._evened(sizes) * self.preconditioner.weights
             weights *= equations.fields.spread(weighed.max() / np.where(weighed > 0, weighed, weighed.max()))
@@ -134,7 +135,8 @@ class IterativeSolver:
 
     def _appraise(self, b: np.ndarray, x: np.ndarray, sizes: Sizes) -> None:
         self._try_known_solution(sizes)
-        rounding = rounding_error(self.equations, b, x, lambda load: self._precondition(load, np.empty(len(b))))
+        spare = np.empty(len(b))
+        rounding = rounding_error(self.equations, b, x, lambda load: self._precondition(load, spare), held=True)
         self._relative_rounding = sizes.ratios(self._hidden * rounding, 0, 1)
 
     def solve(self, b: np.ndarray, trial: bool = True) -> Solution:

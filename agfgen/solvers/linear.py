@@ -1,5 +1,6 @@
 """Solves an assembled system, and turns to a sturdier method if one fails."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +13,7 @@ from agfgen.ranks import world
 from agfgen.solvers.attempts import Attempt, Borrowed, Direct, is_small, plan
 from agfgen.solvers.direct import DirectSolver
 from agfgen.solvers.equations import Equations, Sizes, Solution
-from agfgen.solvers.evidence import check_rounding
+from agfgen.solvers.evidence import roughness
 from agfgen.solvers.failures import NotPositiveError, RoundingError, SolverError
 from agfgen.solvers.fields import Table
 from agfgen.solvers.iterative import IterativeSolver
@@ -88,25 +89,27 @@ class LinearSystem:
         return WeakLevels(self.equations, system.equations.null, system._solve_balanced, weak)
 
     def _solve_split(self, b: np.ndarray, background: Table | float) -> Solution | None:
-        try:
+        with suppress(SolverError):  # the other methods have more to say
             if method := self._weak_levels():
                 solution = method.solve(b)
-                check_rounding(self.equations, solution, background)
-                self._method = method
-                return solution
-        except SolverError:
-            pass  # the plain methods have more to say
+                if not roughness(self.equations, solution, background):
+                    self._method = method
+                    return solution
         return None
 
     def _solve_by_any_method(self, b: np.ndarray, background: Table | float, trial: bool) -> Solution:
-        failures: list[SolverError] = []
-        untried = self._untried = plan(self.equations, self.options) if self._untried is None else self._untried
+        equations = self.equations
+        untried = self._untried = plan(equations, self.options) if self._untried is None else self._untried
         tries_direct = any(isinstance(attempt, Direct) for attempt in untried) or isinstance(self._method, DirectSolver)
+        failures: list[SolverError] = []
+        rough = None
         while self._method or untried:
             try:
-                method = self._method = self._method or untried.pop(0).prepare(self.equations, self.options)
+                method = self._method = self._method or untried.pop(0).prepare(equations, self.options)
                 solution = method.solve(b, trial) if isinstance(method, IterativeSolver) else method.solve(b)
-                check_rounding(self.equations, solution, background)
+                if cause := roughness(equations, solution, background):
+                    rough = solution
+                    raise RoundingError.because(cause)
             except SolverError as failure:
                 if not (isinstance(self._method, IterativeSolver) and self._method.is_borrowed):
                     failures.append(failure.with_traceback(None))
@@ -117,13 +120,18 @@ class LinearSystem:
             is_blurred = solution.sizes.excess(solution.uncertainty, _BLURRED, _BLURRED) > 1
             return (is_blurred and self._solve_split(b, background)) or solution
         self._untried = None
+        if rough and not equations.is_well_posed:  # such systems are always nearly singular, so they get a warning
+            return rough
+        raise self._all_failed(failures, tries_direct)
+
+    def _all_failed(self, failures: list[SolverError], tried_direct: bool) -> SolverError:
         messages = [str(failure) for failure in failures]
-        if not tries_direct and not isinstance(failures[-1], RoundingError):
+        if not tried_direct and not isinstance(failures[-1], RoundingError):
             cure = (
                 "Pass" if isinstance(failures[-1], NotPositiveError) else "Raise max_iterations or tolerance, or pass"
             )
             messages.append(f"{cure} solver='direct' if memory allows it for {self.equations.space.dim:,} unknowns.")
-        raise SolverError(" ".join(dict.fromkeys(messages)))
+        return SolverError(" ".join(dict.fromkeys(messages)))
 
     def _region_scales(self, b: np.ndarray) -> np.ndarray:
         """(regions, 1), and 0 for no data. Regions are independent, so their data can be brought to one size."""
