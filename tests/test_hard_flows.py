@@ -41,6 +41,10 @@ HARD_SEEDS = {
     "an edge just inside a face that one of its walls touches": 710375,
     "two walls whose total area hides the edge between them": 712855,
     "a trace that turns beside a line of tangency": 730587,
+    **{
+        f"pressure in a sliver, {seed}": seed
+        for seed in (701107, 703303, 704331, 713171, 730167, 800378, 800637, 801779, 900033)
+    },
 }
 
 
