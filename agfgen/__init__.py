@@ -2,6 +2,7 @@
 
 from agfgen.assembly.assemble import assemble
 from agfgen.assembly.norms import errornorm
+from agfgen.domain.domain import Domain
 from agfgen.errors import AgfgenError, AgfgenWarning
 from agfgen.forms.arguments import (
     CellSize,
@@ -17,23 +18,22 @@ from agfgen.forms.operators import Identity, avg, curl, div, dot, grad, inner, j
 from agfgen.forms.sampled import Coefficient
 from agfgen.forms.terminals import Constant
 from agfgen.forms.variation import derivative, lhs, rhs
-from agfgen.geometry.domain import Domain
-from agfgen.geometry.grid import Grid
-from agfgen.geometry.shapes import Ball, Box, Cylinder, HalfSpace, LevelSet
-from agfgen.io.image import Image
-from agfgen.io.plotting import plot
-from agfgen.io.storage import load, save
-from agfgen.io.surface import Surface
-from agfgen.io.writing import write
+from agfgen.io.images.image import Image
+from agfgen.io.storage.functions import load, save
+from agfgen.io.surfaces.surface import Surface
+from agfgen.mesh.grid import Grid
+from agfgen.parallel import endings as _endings
 from agfgen.problems.navier_stokes import NavierStokes
 from agfgen.problems.nitsche import nitsche
 from agfgen.problems.permeability import permeability
 from agfgen.problems.stokes import Stokes
-from agfgen.ranks import endings as _endings
+from agfgen.shapes.shape import Ball, Box, Cylinder, HalfSpace, LevelSet
 from agfgen.solvers.conditioning import condition_number
 from agfgen.solvers.solve import solve
 from agfgen.spaces.function import Function
 from agfgen.spaces.space import FunctionSpace
+from agfgen.viz.paraview.writing import write
+from agfgen.viz.plotting import plot
 
 __version__ = "0.1.0"
 

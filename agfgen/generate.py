@@ -14,16 +14,16 @@ from typing import Any
 from agfgen.assembly.integrals import PreparedForm
 from agfgen.codegen.kernels import constraint_source, element_source, pair_source
 from agfgen.codegen.source import Source
+from agfgen.domain.domain import Domain
 from agfgen.elements.element import Element
 from agfgen.errors import AgfgenError
 from agfgen.forms.form import Equation, Form
-from agfgen.geometry.domain import Domain
-from agfgen.geometry.grid import Grid
-from agfgen.geometry.regions import LEVEL_SET, walls_of
-from agfgen.geometry.shapes import Ball, Shape
 from agfgen.jit.library import recording
+from agfgen.mesh.grid import Grid
 from agfgen.problems.flow import Flow
 from agfgen.problems.stokes import Stokes
+from agfgen.shapes.regions import LEVEL_SET, walls_of
+from agfgen.shapes.shape import Ball, Shape
 from agfgen.spaces.function import Function
 
 # The condition on each part of the sample domain's boundary. Slip has more terms on a curved wall.
@@ -121,7 +121,7 @@ def _run(script: Path) -> dict[str, Any]:
 def _level_sets(shape: Shape, dims: list[int]) -> list[Source]:
     """A bare level set has no dimension, so it takes the first in which it makes sense."""
     try:
-        walls = walls_of(shape._resolve(shape._dim or dims[0]))
+        walls = walls_of(shape.resolve(shape.dim or dims[0]))
     except AgfgenError:
         if len(dims) == 1:
             raise

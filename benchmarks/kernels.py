@@ -19,8 +19,8 @@ from agfgen.assembly.integrals import PreparedForm
 from agfgen.assembly.operators import sparse_source
 from agfgen.codegen.source import TEMPLATES, Source
 from agfgen.jit.compiler import find_compiler
-from agfgen.solvers import vectors
-from agfgen.solvers.patches import Boundary, Patches
+from agfgen.linalg import vectors
+from agfgen.solvers.preconditioners.patches import Boundary, Patches
 from benchmarks.measure import print_table
 from examples.manufactured import popcorn, unit_domain
 

@@ -11,7 +11,7 @@ from sympy.abc import x, y, z
 
 import agfgen as ag
 from agfgen import dot, ds, dx, grad
-from agfgen.ranks import world
+from agfgen.parallel import world
 from benchmarks.measure import peak_megabytes
 from examples import manufactured
 

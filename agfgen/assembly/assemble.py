@@ -13,10 +13,10 @@ from agfgen.assembly.integrals import Block, Job, PreparedForm
 from agfgen.assembly.operators import BlockOperator, Operator, SparsePart, UniformPart
 from agfgen.forms.form import Form, as_form
 from agfgen.jit.library import load_all
-from agfgen.ranks import world
+from agfgen.parallel import world
+from agfgen.parallel.threads import parallel_map
 from agfgen.spaces.pointwise import domains_in
 from agfgen.spaces.space import Space
-from agfgen.threads import parallel_map
 
 
 def assemble(form: Form) -> Any:
@@ -40,8 +40,8 @@ def _zero_like(form: Form) -> Any:
     if prepared.test is None:
         return 0.0
     if prepared.trial is None:
-        return np.zeros(prepared.test._size)
-    return scipy.sparse.csr_array((prepared.test._size, prepared.trial.dim))
+        return np.zeros(prepared.test.local_size)
+    return scipy.sparse.csr_array((prepared.test.local_size, prepared.trial.dim))
 
 
 def assemble_number(form: PreparedForm) -> float:
@@ -70,12 +70,12 @@ def assemble_vector(form: PreparedForm, space: Space) -> np.ndarray:
             found[block.parts[0]].append(
                 (cells, np.broadcast_to(local[:, :, 0, :, 0], (len(cells), *local.shape[1:4:2])))
             )
-    vector = np.zeros(space._size)
-    for number, (part, place) in enumerate(zip(space.parts, space._slices, strict=True)):
-        nodes, sums = part._nodes, np.zeros((part._nodes.count, part.components))
+    vector = np.zeros(space.local_size)
+    for number, (part, place) in enumerate(zip(space.parts, space.part_slices, strict=True)):
+        nodes, sums = part.dofmap, np.zeros((part.dofmap.count, part.components))
         if found[number]:
             cells, local = map(np.concatenate, zip(*found[number], strict=True))
-            places = nodes.of_cells[cells].ravel()
+            places = nodes.piece_to_nodes[cells].ravel()
             for component, values in enumerate(local.swapaxes(0, 1)):
                 sums[:, component] = np.bincount(places, values.ravel(), nodes.count)
         vector[place] = nodes.condense(sums).ravel()
@@ -100,7 +100,7 @@ def assemble_operator(form: PreparedForm, test: Space, trial: Space, all_sparse:
                     Piece(job.sides[block.sides[0]], job.sides[block.sides[1]], local)
                 )
     for (i, j), copies in list(pieces):
-        matrix = gather(pieces.pop(((i, j), copies)), test.parts[i]._nodes, trial.parts[j]._nodes)
+        matrix = gather(pieces.pop(((i, j), copies)), test.parts[i].dofmap, trial.parts[j].dofmap)
         parts[i, j].append(SparsePart(matrix, copies))
     rows = [[Operator(v, u, parts[i, j]) for j, u in enumerate(trial.parts)] for i, v in enumerate(test.parts)]
     return BlockOperator(test, trial, rows)

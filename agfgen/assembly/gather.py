@@ -9,8 +9,8 @@ import scipy.sparse
 
 from agfgen.codegen.source import Source, plain_source
 from agfgen.jit.library import Struct, load
-from agfgen.spaces.nodes import Nodes
-from agfgen.threads import parallel_map, spans
+from agfgen.parallel.threads import parallel_map, spans
+from agfgen.spaces.dofmap import DofMap
 
 _CAPACITY = 1 << 20  # entries in one go
 
@@ -44,12 +44,12 @@ def gather_source(rows: int, columns: int) -> Source:
 
 
 def gather(
-    pieces: Sequence[Piece], test: Nodes, trial: Nodes, nodes: np.ndarray | None = None
+    pieces: Sequence[Piece], test: DofMap, trial: DofMap, nodes: np.ndarray | None = None
 ) -> scipy.sparse.csr_array:
     """The matrix in the free unknowns, or only its rows at `nodes`."""
     height, width, row_nodes, column_nodes = pieces[0].matrices.shape[1:]
     kernel = load(gather_source(height, width))
-    rows = test.of_cells[np.concatenate([piece.row_cells for piece in pieces])]
+    rows = test.piece_to_nodes[np.concatenate([piece.row_cells for piece in pieces])]
     use_starts, uses = np.empty(test.count + 1, np.int64), np.empty(rows.size, np.int64)
     kernel.find_uses(rows.size, rows, test.count, use_starts, uses)
     dependents, constraints = sparse_struct(test.dependents), sparse_struct(trial.constraints)
@@ -57,7 +57,7 @@ def gather(
         "agf_pieces",
         row_nodes=row_nodes,
         column_nodes=column_nodes,
-        columns=trial.of_cells[np.concatenate([piece.column_cells for piece in pieces])],
+        columns=trial.piece_to_nodes[np.concatenate([piece.column_cells for piece in pieces])],
         addresses=np.concatenate([piece.addresses() for piece in pieces]),
         use_starts=use_starts,
         uses=uses,

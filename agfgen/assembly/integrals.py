@@ -13,14 +13,14 @@ from agfgen.codegen.integrand import Derivative
 from agfgen.codegen.kernels import pair_source
 from agfgen.codegen.source import Source
 from agfgen.codegen.terms import Term, roles
+from agfgen.cut.rules import Entities
+from agfgen.domain.domain import Domain
+from agfgen.domain.kinks import split_at_kinks
+from agfgen.domain.measures import check_names, entities_of
 from agfgen.elements.element import Element
 from agfgen.errors import AgfgenError, brief
 from agfgen.forms.arguments import TEST, TRIAL
 from agfgen.forms.form import Form, Integral
-from agfgen.geometry.domain import Domain
-from agfgen.geometry.kinks import split_at_kinks
-from agfgen.geometry.measures import check_names, entities_of
-from agfgen.geometry.rules import Entities
 from agfgen.jit.library import Struct, load
 from agfgen.spaces.pointwise import Batch, Coefficients, derivative_scale, domains_in
 from agfgen.spaces.space import FunctionSpace, Space
@@ -59,7 +59,7 @@ class Block:
 
     @property
     def elements(self) -> tuple[Element, Element]:
-        return self.test._element, self.trial._element if self.trial else Element("P", 0, self.test.domain.dim)
+        return self.test.element, self.trial.element if self.trial else Element("P", 0, self.test.domain.dim)
 
     @property
     def source(self) -> Source:
@@ -99,7 +99,7 @@ class PreparedIntegral:
         self.spaces = self.coefficients.integrand.spaces
         self.degree = estimate_degree(self.coefficients.integrand) if measure.degree is None else measure.degree
         self.entities = split_at_kinks(
-            domain._mesh, entities_of(domain._mesh, measure.kind, measure.parts), integral.integrand
+            domain.mesh, entities_of(domain.mesh, measure.kind, measure.parts), integral.integrand
         )
         self.terms = self.coefficients.terms.terms
         self.blocks = list(self._blocks()) if TEST in self.spaces else []
@@ -145,7 +145,7 @@ class PreparedIntegral:
             cuts = np.zeros(0, int)
             if not self.is_uniform_on(entities):
                 turns = np.cumsum(entities.cost(self.degree)) // _BATCH_POINTS
-                roots = self.domain._mesh.aggregates.roots[entities.cells]
+                roots = self.domain.mesh.aggregates.roots[entities.cells]
                 starts = np.flatnonzero(np.diff(roots, prepend=-1))
                 cuts = starts[np.flatnonzero(np.diff(turns[starts])) + 1]
             ends = [0, *cuts.tolist(), len(entities.cells)]
@@ -192,7 +192,7 @@ class PreparedForm:
         self.domain = form_domain(form, domain)
         for integral in form.integrals:
             if integral.measure.kind == "ds":
-                check_names(self.domain._mesh, integral.measure.parts)
+                check_names(self.domain.mesh, integral.measure.parts)
         nonzero = [integral for integral in form.integrals if not integral.vanishes]
         self.integrals = [PreparedIntegral(integral, self.domain) for integral in nonzero]
         self._check_alike()

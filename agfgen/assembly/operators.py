@@ -20,9 +20,9 @@ from agfgen.codegen.source import Source, plain_source
 from agfgen.elements.element import Element
 from agfgen.jit.library import Struct
 from agfgen.jit.team import TEAM, balanced_ends, run
-from agfgen.ranks import world
+from agfgen.parallel import world
+from agfgen.parallel.threads import spans
 from agfgen.spaces.space import FunctionSpace, Space
-from agfgen.threads import spans
 
 _ENTRIES_PER_TASK = 30_000
 
@@ -108,30 +108,30 @@ class UniformPart:
     @cached_property
     def source(self) -> Source:
         sizes = dict(zip(("rows", "columns", "row_nodes", "column_nodes"), self.local.shape, strict=True))
-        lines = {"row_line": _folded_line(self.test._element), "column_line": _folded_line(self.trial._element)}
+        lines = {"row_line": _folded_line(self.test.element), "column_line": _folded_line(self.trial.element)}
         return plain_source("linalg/cells.c.j2", **sizes, **lines, copies=self.copies, split=SPLIT)
 
     @cached_property
     def _row_nodes(self) -> np.ndarray:
-        return self.test._nodes.of_cells[self.cells]
+        return self.test.dofmap.piece_to_nodes[self.cells]
 
     @cached_property
     def _layout(self) -> tuple[dict[str, object], list[np.ndarray]]:
         """What the kernel needs, and rounds of slabs such that no two slabs of a round share a row."""
         height, width, row_nodes, column_nodes = self.local.shape
-        folded = _unfolding(self.test._element) @ self.local @ _unfolding(self.trial._element)
+        folded = _unfolding(self.test.element) @ self.local @ _unfolding(self.trial.element)
         # Symmetry makes most entries zero but for rounding. Each pair of components may have a scale of its own.
         folded[abs(folded) <= 2e-15 * abs(folded).max(axis=(2, 3), keepdims=True)] = 0
         folded = folded.transpose(2, 0, 3, 1).reshape(row_nodes * height, column_nodes * width)
         matrix = scipy.sparse.csr_array(folded)
-        layers = self.test.domain._mesh.positions[self.cells, 0]
+        layers = self.test.domain.mesh.positions[self.cells, 0]
         size = max(1, _ENTRIES_PER_TASK // (max(folded.shape) * self.copies))
         firsts = np.unique(np.searchsorted(layers, layers[[first for first, _ in spans(len(layers), size)]]))
         slabs = np.column_stack([firsts, [*firsts[1:], len(layers)]])
         rounds = [slabs[::2], slabs[1::2]] if self.test.continuous else [slabs]
-        if self.test.continuous and self.test.domain.grid._wraps[0] and len(slabs) % 2:  # the last touches the first
+        if self.test.continuous and self.test.domain.grid.wraps[0] and len(slabs) % 2:  # the last touches the first
             rounds = [slabs[:-1:2], slabs[1::2], slabs[-1:]]
-        columns = self._row_nodes if self.trial is self.test else self.trial._nodes.of_cells[self.cells]
+        columns = self._row_nodes if self.trial is self.test else self.trial.dofmap.piece_to_nodes[self.cells]
         job = {"matrix": sparse_struct(matrix), "rows": self._row_nodes, "columns": columns, "slabs": np.vstack(rounds)}
         ends = np.cumsum([0, *map(len, rounds)])
         return job, [np.arange(first, last + 1) for first, last in pairwise(ends)]
@@ -143,11 +143,11 @@ class UniformPart:
             run(self.source, "apply_cells", job, ends)
 
     def rows(self, nodes: np.ndarray | None, components: int) -> scipy.sparse.csr_array:
-        return gather([Piece(self.cells, self.cells, self.local[None])], self.test._nodes, self.trial._nodes, nodes)
+        return gather([Piece(self.cells, self.cells, self.local[None])], self.test.dofmap, self.trial.dofmap, nodes)
 
     def diagonal(self) -> np.ndarray:
         nodes, entries = self._row_nodes, np.einsum("ccii->ci", self.local)
-        sums = [np.bincount(nodes.ravel(), np.tile(row, len(nodes)), self.test._nodes.free) for row in entries]
+        sums = [np.bincount(nodes.ravel(), np.tile(row, len(nodes)), self.test.dofmap.free) for row in entries]
         return np.column_stack(sums).ravel()
 
     def transposed(self) -> "UniformPart":
@@ -155,7 +155,7 @@ class UniformPart:
         return UniformPart(self.trial, self.test, self.cells, local, self.copies)
 
     def touched(self, side: int, components: int) -> np.ndarray:
-        return self.trial._nodes.of_cells[self.cells] if side else self._row_nodes
+        return self.trial.dofmap.piece_to_nodes[self.cells] if side else self._row_nodes
 
 
 class Operator:
@@ -171,10 +171,10 @@ class Operator:
         self._ghosts = (self._touched(0, test), self._touched(1, trial)) if SPLIT else None
 
     def _touched(self, side: int, space: FunctionSpace) -> Ghosts:
-        used = np.zeros(space._nodes.free, bool)
+        used = np.zeros(space.dofmap.free, bool)
         for part in self.parts:
             used[part.touched(side, space.components)] = True
-        return Ghosts.at(space._nodes, space.components, used)
+        return Ghosts.at(space.dofmap, space.components, used)
 
     @property
     def sources(self) -> list[Source]:
@@ -196,24 +196,24 @@ class Operator:
         return out
 
     def __matmul__(self, x: np.ndarray) -> np.ndarray:
-        return self.apply(x, np.empty(self.test._size))
+        return self.apply(x, np.empty(self.test.local_size))
 
     def rows(self, nodes: np.ndarray | None = None) -> scipy.sparse.csr_array:
         """One of the `copies` as a sparse matrix, or its rows at some nodes."""
         components = self.test.components
-        count = self.test._nodes.free if nodes is None else len(nodes)
+        count = self.test.dofmap.free if nodes is None else len(nodes)
         matrices = [repeat_components(part.rows(nodes, components), part.copies // self.copies) for part in self.parts]
         if not matrices:
             return scipy.sparse.csr_array(
-                (count * components // self.copies, self.trial._nodes.free * self.trial.components // self.copies)
+                (count * components // self.copies, self.trial.dofmap.free * self.trial.components // self.copies)
             )
         return sum(matrices[1:], matrices[0])
 
     @cached_property
     def _diagonal(self) -> np.ndarray:
-        zero = np.zeros(self.test._nodes.free * self.test.components)
+        zero = np.zeros(self.test.dofmap.free * self.test.components)
         share = sum((np.repeat(part.diagonal(), part.copies) for part in self.parts), zero)
-        return self.test._nodes.sum_up(share.reshape(-1, self.test.components)).ravel()
+        return self.test.dofmap.sum_up(share.reshape(-1, self.test.components)).ravel()
 
     def diagonal(self) -> np.ndarray:
         return self._diagonal
@@ -227,7 +227,7 @@ class Operator:
     def plus_diagonal(self, values: np.ndarray, copies: int = 1) -> "Operator":
         """With `values` added at a rank's own unknowns. If they are the same for several `copies`, say so."""
         shared = values[::copies]
-        shared = np.pad(shared, (0, self.test._nodes.free * self.test.components // copies - len(shared)))
+        shared = np.pad(shared, (0, self.test.dofmap.free * self.test.components // copies - len(shared)))
         added = SparsePart(scipy.sparse.diags_array(shared).tocsr(), copies)
         return Operator(self.test, self.trial, [*self.parts, added])
 
@@ -243,14 +243,14 @@ class BlockOperator:
         return [source for row in self.blocks for block in row for source in block.sources]
 
     def apply(self, x: np.ndarray, out: np.ndarray) -> np.ndarray:
-        for rows, blocks in zip(self.test._slices, self.blocks, strict=True):
+        for rows, blocks in zip(self.test.part_slices, self.blocks, strict=True):
             part, base = out[rows], None
-            for columns, block in zip(self.trial._slices, blocks, strict=True):
+            for columns, block in zip(self.trial.part_slices, blocks, strict=True):
                 base = block.apply(x[columns], part, 1.0, base)
         return out
 
     def __matmul__(self, x: np.ndarray) -> np.ndarray:
-        return self.apply(x, np.empty(self.test._size))
+        return self.apply(x, np.empty(self.test.local_size))
 
     def diagonal(self) -> np.ndarray:
         return np.concatenate([row[i].diagonal() for i, row in enumerate(self.blocks)])
@@ -262,7 +262,7 @@ class BlockOperator:
     def stiffened(self, amounts: np.ndarray, alike: bool) -> "BlockOperator":
         """With the diagonal moved away from zero by `amounts`, which may be `alike` for the components of a node."""
         blocks = [list(row) for row in self.blocks]
-        for i, place in enumerate(self.test._slices):
+        for i, place in enumerate(self.test.part_slices):
             block = blocks[i][i]
             sign = 1 if world.total(block.diagonal().sum()) > 0 else -1
             blocks[i][i] = block.plus_diagonal(sign * amounts[place], block.copies if alike else 1)
@@ -275,5 +275,5 @@ class BlockOperator:
         else:
             rows = [scipy.sparse.hstack([block.matrix() for block in row], format="csr") for row in self.blocks]
             matrix = scipy.sparse.csr_array(scipy.sparse.vstack(rows, format="csr"))
-        layouts = ([(part._nodes, part.components) for part in space.parts] for space in (self.test, self.trial))
+        layouts = ([(part.dofmap, part.components) for part in space.parts] for space in (self.test, self.trial))
         return summed_rows(matrix, *layouts)

@@ -7,14 +7,14 @@ import numpy as np
 import scipy.sparse
 
 from agfgen.jit.library import ffi
-from agfgen.ranks import world
-from agfgen.ranks.halo import Halo
-from agfgen.ranks.rows import own_rows, with_columns
-from agfgen.spaces.nodes import Nodes
+from agfgen.parallel import world
+from agfgen.parallel.halo import Halo
+from agfgen.parallel.rows import own_rows, with_columns
+from agfgen.spaces.dofmap import DofMap
 
 SPLIT = world.SIZE > 1  # whether kernels must reach other ranks' entries
 
-Layout = Sequence[tuple[Nodes, int]]  # the nodes of each part of a vector, and the unknowns at each
+Layout = Sequence[tuple[DofMap, int]]  # the nodes of each part of a vector, and the unknowns at each
 
 
 def global_numbers(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
@@ -46,7 +46,7 @@ class Ghosts:
         self.struct = halo.size * width, ffi.from_buffer("double *", self.values)
 
     @classmethod
-    def at(cls, nodes: Nodes, width: int, used: np.ndarray) -> "Ghosts":
+    def at(cls, nodes: DofMap, width: int, used: np.ndarray) -> "Ghosts":
         """Of the free nodes that are marked as used."""
         return cls(nodes.halo.only(used[nodes.owned :]), width)
 

@@ -9,12 +9,12 @@ import sympy as sp
 from agfgen.assembly.assemble import assemble
 from agfgen.case.entry import Entry
 from agfgen.case.shapes import coordinates
+from agfgen.domain.domain import Domain
 from agfgen.forms.arguments import FacetNormal
 from agfgen.forms.form import Measure, ds
 from agfgen.forms.terminals import AXES
-from agfgen.geometry.domain import Domain
-from agfgen.geometry.shapes import Shape
 from agfgen.problems.conditions import REST, assign_conditions, bare_names, share_out
+from agfgen.shapes.shape import Shape
 
 _KINDS = ("velocity", "traction", "pressure", "slip")
 
@@ -44,7 +44,7 @@ class Boundary:
 
     def __init__(self, entry: Entry, dim: int, shape: Shape | None) -> None:
         faces = [f"{axis}{end}" for axis in AXES[:dim] for end in ("min", "max")]
-        names = dict.fromkeys([*faces, *(() if shape is None else shape._names), REST])
+        names = dict.fromkeys([*faces, *(() if shape is None else shape.wall_names), REST])
         self.entry, self.parts = entry, entry.table(names, "boundary name")
         for part in self.parts.values():
             _condition(part, [sp.Symbol(f"n{axis}", real=True) for axis in AXES[:dim]])

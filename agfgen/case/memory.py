@@ -3,12 +3,12 @@
 import math
 import warnings
 
+from agfgen.domain.domain import Domain
 from agfgen.errors import AgfgenError, AgfgenWarning
-from agfgen.geometry.domain import Domain
-from agfgen.geometry.grid import Grid
-from agfgen.geometry.shapes import Shape
-from agfgen.ranks import world
-from agfgen.resources import describe_memory, usable_memory
+from agfgen.mesh.grid import Grid
+from agfgen.parallel import world
+from agfgen.parallel.resources import describe_memory, usable_memory
+from agfgen.shapes.shape import Shape
 
 _BASE_BYTES = 0.25e9 * world.SIZE
 _BYTES_PER_UNKNOWN = 1e3
@@ -22,7 +22,7 @@ def _fluid_fraction(grid: Grid, shape: Shape) -> float:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", AgfgenWarning)
         try:
-            return Domain(coarse, shape)._mesh.filled_cells / math.prod(coarse.cells)
+            return Domain(coarse, shape).mesh.filled_cells / math.prod(coarse.cells)
         except AgfgenError:
             return 1.0
 

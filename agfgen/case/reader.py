@@ -12,19 +12,19 @@ from agfgen.case.decoding import load_tables
 from agfgen.case.entry import Entry
 from agfgen.case.memory import check_memory
 from agfgen.case.shapes import coordinates, read_shape
+from agfgen.domain.domain import Domain
 from agfgen.elements.element import MAX_ORDER
 from agfgen.errors import AgfgenError, warn
 from agfgen.forms.form import dx
 from agfgen.forms.terminals import AXES
-from agfgen.geometry.domain import Domain
-from agfgen.geometry.grid import Grid
-from agfgen.geometry.shapes import DEFAULT_NAME
+from agfgen.linalg.failures import SolverError
+from agfgen.linalg.petsc import PetscError
+from agfgen.mesh.grid import Grid
 from agfgen.problems.flow import Flow
 from agfgen.problems.navier_stokes import NavierStokes
 from agfgen.problems.stokes import Stokes
-from agfgen.solvers.failures import SolverError
+from agfgen.shapes.shape import DEFAULT_NAME
 from agfgen.solvers.options import SOLVERS
-from agfgen.solvers.petsc import PetscError
 
 VERSION = 1
 _EXTENSIONS = {"serendipity": "serendipity", "standard": "standard", "none": None}
@@ -119,7 +119,7 @@ class Case:
     def domain(self) -> Domain:
         with self._either(*(self._root[key] for key in ("grid", "fluid", "solid"))).blamed():
             domain = Domain(self.grid, self.shape, self.root_fraction)
-        for name in self.shape._names if self.shape else ():
+        for name in self.shape.wall_names if self.shape else ():
             if name not in domain._areas and name != DEFAULT_NAME:
                 warn(f"The shape {name!r} has no wall inside the grid. Check its position and its units.")
         return domain

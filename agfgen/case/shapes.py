@@ -12,9 +12,9 @@ import sympy as sp
 from agfgen.case.effort import limited_effort
 from agfgen.case.entry import Entry
 from agfgen.forms.terminals import AXES
-from agfgen.geometry.shapes import DEFAULT_NAME, Ball, Box, Cylinder, HalfSpace, LevelSet, Shape
-from agfgen.io.image import Image
-from agfgen.io.surface import Surface
+from agfgen.io.images.image import Image
+from agfgen.io.surfaces.surface import Surface
+from agfgen.shapes.shape import DEFAULT_NAME, Ball, Box, Cylinder, HalfSpace, LevelSet, Shape
 
 MAX_DEPTH = 20
 
@@ -47,7 +47,7 @@ def _primitive(make: Callable[..., Shape], *keys: str) -> Reader:
 def _level_set(entry: Entry, setting: Setting) -> Shape:
     shape = LevelSet(entry.scalar(coordinates(setting.dim)), setting.name)
     with limited_effort():
-        shape._resolve(setting.dim)  # a trial, while the key is known and the effort limited
+        shape.resolve(setting.dim)  # a trial, while the key is known and the effort limited
     return shape
 
 
@@ -61,8 +61,8 @@ def _image(entry: Entry, setting: Setting) -> Shape:
     }
     options = {key: readers[key](item) for key, item in entry.table(("path", *readers)).items() if key != "path"}
     image = Image(entry.file.parent / entry["path"].text(), name=setting.name, **options)
-    if image._dim != setting.dim:
-        raise entry["path"].error(f"The image is {image._dim}D, but the grid is {setting.dim}D. Make them agree.")
+    if image.dim != setting.dim:
+        raise entry["path"].error(f"The image is {image.dim}D, but the grid is {setting.dim}D. Make them agree.")
     return image
 
 

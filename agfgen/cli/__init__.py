@@ -8,8 +8,8 @@ from contextlib import nullcontext, redirect_stderr
 from agfgen import __version__
 from agfgen.cli import check, generate, permeability, run
 from agfgen.errors import AgfgenError
-from agfgen.ranks import world
-from agfgen.ranks.endings import report_failure
+from agfgen.parallel import world
+from agfgen.parallel.endings import report_failure
 
 _SUBCOMMANDS = (run, check, permeability, generate)
 _FAILED, _INTERRUPTED = 1, 130

@@ -23,7 +23,7 @@ def _check(case: Case, options: argparse.Namespace, console: Console) -> tuple[d
     facts = heading(case, options.case) | {
         "unknowns": unknowns,
         "volume": domain._volume,
-        "regions": domain._mesh.region_count,
+        "regions": domain.mesh.region_count,
         "area": domain._areas,
     }
     report = results.save(console, facts, domain, domain=domain)

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from agfgen.errors import AgfgenWarning
+from agfgen.parallel import world
 from agfgen.progress import announce, listening
-from agfgen.ranks import world
 
 
 class Console:

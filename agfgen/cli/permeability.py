@@ -13,15 +13,15 @@ from agfgen.case.memory import check_memory, most_cells
 from agfgen.cli import interrupts
 from agfgen.cli.console import Console
 from agfgen.cli.results import Results, as_json
+from agfgen.domain.domain import Domain
 from agfgen.errors import AgfgenError, warn
 from agfgen.forms.terminals import AXES
-from agfgen.geometry.domain import Domain
-from agfgen.geometry.grid import Grid
-from agfgen.geometry.pores import find_pores
-from agfgen.io.image import Image
+from agfgen.io.images.image import Image
+from agfgen.mesh.grid import Grid
+from agfgen.parallel import world
 from agfgen.problems.flow import Flow
 from agfgen.problems.permeability import driven_flow
-from agfgen.ranks import world
+from agfgen.shapes.scans.pores import find_pores
 
 _VOXELS_PER_CELL, _FEWEST_CELLS, _ORDER = 3, 16, 2
 _SHARE_OF_MEMORY = 0.6  # that the default grid may fill: cut cells add unknowns to those of the pores' volume
@@ -66,7 +66,7 @@ def _grid(image: Image, options: argparse.Namespace, porosity: float) -> Grid:
     size, dim = np.array(image.size), len(image.size)
     proportions = size / size.max()
     if options.cells is None:
-        voxels = image._voxels.shape[::-1][size.argmax()]
+        voxels = image.voxels.shape[::-1][size.argmax()]
         affordable = (_SHARE_OF_MEMORY * most_cells(dim, _ORDER) / (porosity * proportions.prod())) ** (1 / dim)
         longest = min(max(round(voxels / _VOXELS_PER_CELL), _FEWEST_CELLS), math.floor(affordable))
     else:
@@ -77,7 +77,7 @@ def _grid(image: Image, options: argparse.Namespace, porosity: float) -> Grid:
 
 def _with_phases(image: Image, bright: np.ndarray) -> Image:
     """Voxels that change phase get the mean of their new one. The rest keep their grey."""
-    old = image._voxels
+    old = image.voxels
     if image.segmented:
         return Image(old.like(bright), image.voxel_size)
     voxels = old.own.astype(np.result_type(old.own, np.uint8))
@@ -89,12 +89,12 @@ def _with_phases(image: Image, bright: np.ndarray) -> Image:
 
 
 def _share(chosen: np.ndarray, image: Image) -> float:
-    return world.count(np.count_nonzero(chosen)) / image._voxels.size
+    return world.count(np.count_nonzero(chosen)) / image.voxels.size
 
 
 def _sample(image: Image, options: argparse.Namespace) -> tuple[dict[str, Any], np.ndarray]:
     """What the voxels tell, and those that the fluid flows through."""
-    voxels = image._voxels
+    voxels = image.voxels
     dim, (low, high) = len(voxels.shape), voxels.extremes()
     if options.axis not in AXES[:dim]:
         raise AgfgenError(f"{options.scan} is a 2D image, so it has no axis z. Give --axis x or y.")

@@ -11,8 +11,8 @@ from agfgen.cli import interrupts
 from agfgen.cli.console import Console
 from agfgen.errors import AgfgenError
 from agfgen.io.atomic import whole_file
-from agfgen.io.writing import SUFFIX, write_fields
-from agfgen.ranks import world
+from agfgen.parallel import world
+from agfgen.viz.paraview.writing import SUFFIX, write_fields
 
 
 def as_json(report: dict[str, Any]) -> str:

@@ -12,7 +12,7 @@ import numpy as np
 from agfgen.codegen.source import HEADER, TEMPLATES, Source
 from agfgen.errors import AgfgenError
 from agfgen.jit.cache import compiled
-from agfgen.threads import parallel_map
+from agfgen.parallel.threads import parallel_map
 
 _DTYPES = {
     f"{name} *": np.dtype(dtype)

@@ -4,7 +4,7 @@ import numpy as np
 
 from agfgen.codegen.source import Source, plain_source
 from agfgen.jit.library import Struct, load
-from agfgen.threads import thread_count
+from agfgen.parallel.threads import thread_count
 
 TEAM = plain_source("linalg/team.c.j2")
 

@@ -4,12 +4,12 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from agfgen.domain.domain import Domain
+from agfgen.domain.measures import check_names
 from agfgen.errors import AgfgenError, brief, warn
 from agfgen.forms.data import as_shaped, entries
 from agfgen.forms.terminals import AXES, Constant
-from agfgen.geometry.domain import Domain
-from agfgen.geometry.measures import check_names
-from agfgen.geometry.shapes import DEFAULT_NAME
+from agfgen.shapes.shape import DEFAULT_NAME
 
 REST = "*"
 
@@ -31,7 +31,7 @@ def checked_names(domain: Domain, key: Any) -> tuple[str, ...]:
     names = tuple(key) if isinstance(key, Iterable) and not isinstance(key, str) else (key,)
     if not all(isinstance(name, str) for name in names):
         raise AgfgenError(f"A boundary is picked by a name, a tuple of names or '*', not by {brief(repr(key))}.")
-    check_names(domain._mesh, tuple(name for name in names if name != REST))
+    check_names(domain.mesh, tuple(name for name in names if name != REST))
     return names
 
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from agfgen.assembly.assemble import assemble
+from agfgen.domain.domain import Domain
+from agfgen.domain.measures import entities_of
 from agfgen.forms.arguments import FacetNormal
 from agfgen.forms.form import Measure, ds
 from agfgen.forms.operators import dot
-from agfgen.geometry.domain import Domain
-from agfgen.geometry.measures import entities_of
 from agfgen.problems.conditions import REST, Condition, checked_names
 from agfgen.spaces.function import snapshot
 
@@ -24,7 +24,7 @@ def _openings(conditions: list[Condition]) -> list[Condition]:
 
 def ambient_pressure(domain: Domain, conditions: list[Condition]) -> float:
     """The pressure at the openings, as a mean. It is zero unless every region of fluid has an opening."""
-    mesh, names = domain._mesh, tuple(name for condition in _openings(conditions) for name in condition.names)
+    mesh, names = domain.mesh, tuple(name for condition in _openings(conditions) for name in condition.names)
     cells = [entities.cells for entities in entities_of(mesh, "ds", names)] if names else []
     if not mesh.regions_with(np.concatenate([np.zeros(0, int), *cells])).all():
         return 0.0

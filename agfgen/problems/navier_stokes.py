@@ -3,10 +3,10 @@
 from functools import cached_property
 from typing import Any
 
+from agfgen.domain.domain import Domain
 from agfgen.forms.form import Form
 from agfgen.forms.operators import grad
 from agfgen.forms.terminals import Constant
-from agfgen.geometry.domain import Domain
 from agfgen.problems.stokes import Stokes, coefficient
 from agfgen.solvers.newton import ADVICE, NewtonError
 from agfgen.solvers.solve import solve

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from agfgen.assembly.assemble import assemble
+from agfgen.domain.domain import Domain
 from agfgen.forms.arguments import CellSize, FacetNormal, TestFunction, TrialFunction
 from agfgen.forms.form import Form, ds, dx
 from agfgen.forms.operators import dot, grad, laplacian
-from agfgen.geometry.domain import Domain
-from agfgen.ranks import world
+from agfgen.parallel import world
 from agfgen.spaces.function import Function
 from agfgen.spaces.space import FunctionSpace
 
@@ -43,12 +43,12 @@ class Penalties:
         self.domain, self.order = domain, order
         self.space = FunctionSpace(domain, "DQ", order, extension=extension)
         self.u, self.v = TrialFunction(self.space), TestFunction(self.space)
-        aggregates = domain._mesh.aggregates
-        self.holds_cut = aggregates.holds_cut[aggregates.is_root & domain._mesh.owned]
+        aggregates = domain.mesh.aggregates
+        self.holds_cut = aggregates.holds_cut[aggregates.is_root & domain.mesh.owned]
 
     def _blocks(self, form: Form) -> np.ndarray:
         """The dense block of each aggregate that holds a cut cell."""
-        size = self.space._element.size
+        size = self.space.element.size
         entries = assemble(form)[np.flatnonzero(np.repeat(self.holds_cut, size))].tocoo()
         blocks = np.zeros((entries.shape[0], size))
         blocks[entries.row, entries.col % size] = entries.data

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from agfgen.assembly.assemble import assemble
+from agfgen.domain.domain import Domain
+from agfgen.domain.mesh import face_name
+from agfgen.domain.percolation import percolating_regions
 from agfgen.errors import AgfgenError, brief, choices, warn
 from agfgen.forms.arguments import checked_domain
 from agfgen.forms.form import dx
 from agfgen.forms.terminals import AXES
-from agfgen.geometry.domain import Domain
-from agfgen.geometry.mesh import face_name
-from agfgen.geometry.percolation import percolating_regions
 from agfgen.problems.conditions import REST, share_out
 from agfgen.problems.flow import Flow
 from agfgen.problems.stokes import Stokes
@@ -29,13 +29,13 @@ def _axis_number(domain: Domain, axis: Any) -> int:
 def driven_flow(domain: Domain, axis: Any, order: int = 2, **options: Any) -> tuple[float, Flow | None]:
     """The permeability, and the flow at unit viscosity and unit pressure gradient if there is one."""
     number = _axis_number(checked_domain(domain, "permeability"), axis)
-    regions = percolating_regions(domain._mesh, number)
+    regions = percolating_regions(domain.mesh, number)
     if not len(regions):
         warn(f"The fluid does not percolate along {AXES[number]}: no path leads through, so the permeability is zero.")
         return 0.0, None
     # Nothing flows in the other regions, and they are often too small to resolve.
     domain = domain._only(regions)
-    ends = () if domain.grid._wraps[number] else (face_name(number, 0), face_name(number, 1))
+    ends = () if domain.grid.wraps[number] else (face_name(number, 0), face_name(number, 1))
     if not share_out(domain, ends)[REST]:
         raise AgfgenError("No wall holds the fluid back, so the permeability is infinite. Put a solid in the box.")
     # A body force between open ends is the same as a pressure drop, and also serves a periodic axis.

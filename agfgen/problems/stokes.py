@@ -8,13 +8,13 @@ import scipy.sparse
 
 from agfgen import checks
 from agfgen.assembly.assemble import assemble
+from agfgen.domain.domain import Domain
 from agfgen.elements.element import MAX_ORDER
 from agfgen.errors import AgfgenError
 from agfgen.forms.arguments import CellSize, FacetNormal, TestFunctions, TrialFunctions, checked_domain
 from agfgen.forms.form import Form, dS, ds, dx
 from agfgen.forms.operators import div, dot, grad, inner, jump, laplacian
 from agfgen.forms.terminals import Constant
-from agfgen.geometry.domain import Domain
 from agfgen.problems.conditions import Condition, assign_conditions, vector_data
 from agfgen.problems.flow import Flow, ambient_pressure
 from agfgen.problems.penalties import Penalties, usual_penalty

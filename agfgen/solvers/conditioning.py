@@ -13,10 +13,10 @@ from agfgen.assembly.assemble import assemble_operator
 from agfgen.assembly.integrals import PreparedForm
 from agfgen.errors import AgfgenError, brief
 from agfgen.forms.form import Form
-from agfgen.ranks import world
-from agfgen.ranks.rows import whole_on_first
-from agfgen.solvers import vectors
-from agfgen.solvers.failures import SolverError
+from agfgen.linalg import vectors
+from agfgen.linalg.failures import SolverError
+from agfgen.parallel import world
+from agfgen.parallel.rows import whole_on_first
 from agfgen.solvers.linear import LinearSystem
 from agfgen.solvers.options import Options
 from agfgen.spaces.space import Space
@@ -41,8 +41,8 @@ def _norm(
 
 def _extreme_eigenvalue(apply: Callable[[np.ndarray], np.ndarray], space: Space) -> float:
     """The largest magnitude in the spectrum of a symmetric operator, by Lanczos steps until it settles."""
-    size, previous = space.dim, np.zeros(space._size)
-    current = np.random.default_rng(world.RANK).normal(size=space._size)
+    size, previous = space.dim, np.zeros(space.local_size)
+    current = np.random.default_rng(world.RANK).normal(size=space.local_size)
     current /= vectors.norm(current)
     diagonal: list[float] = []
     couplings, estimates = [0.0], [0.0]
@@ -63,7 +63,7 @@ def _of_form(form: Form) -> float:
     if prepared.test is None or prepared.trial is None or prepared.test.parts != prepared.trial.parts:
         raise AgfgenError(f"condition_number needs test and trial functions of one space, but got {brief(form)}.")
     operator, space = assemble_operator(prepared, prepared.test, prepared.trial), prepared.test
-    x, y = np.random.default_rng(0).normal(size=(2, space._size))
+    x, y = np.random.default_rng(0).normal(size=(2, space.local_size))
     if space.dim <= _DENSE_LIMIT or not math.isclose(
         vectors.dot(x, operator @ y), vectors.dot(y, operator @ x), rel_tol=1e-8
     ):

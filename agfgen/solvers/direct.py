@@ -7,15 +7,15 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from agfgen.ranks import world
-from agfgen.ranks.rows import at_columns, whole_on_first
-from agfgen.solvers import vectors
-from agfgen.solvers.equations import Equations, Sizes, Solution
-from agfgen.solvers.evidence import ROUGH, pattern, rounding_error
-from agfgen.solvers.external import Apply, has_pardiso, pardiso_general, pardiso_symmetric, users_method
-from agfgen.solvers.failures import SingularError
-from agfgen.solvers.fields import Table
-from agfgen.solvers.preconditioners import Preconditioner
+from agfgen.linalg import vectors
+from agfgen.linalg.external import Apply, has_pardiso, pardiso_general, pardiso_symmetric, users_method
+from agfgen.linalg.failures import SingularError
+from agfgen.parallel import world
+from agfgen.parallel.rows import at_columns, whole_on_first
+from agfgen.solvers.analysis.equations import Equations, Sizes, Solution
+from agfgen.solvers.analysis.evidence import ROUGH, pattern, rounding_error
+from agfgen.solvers.analysis.fields import Table
+from agfgen.solvers.preconditioners.blocks import Preconditioner
 
 _SHIFT = 1e-9  # stands in for a zero on the diagonal; refinement takes its effect out again
 _ACCEPTED = 1e-11  # a residual, against the terms that it is left of

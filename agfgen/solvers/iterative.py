@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from agfgen.solvers import vectors
-from agfgen.solvers.equations import Equations, Sizes, Solution
-from agfgen.solvers.evidence import pattern, rounding_error
-from agfgen.solvers.failures import SolverError
-from agfgen.solvers.fields import Table
-from agfgen.solvers.krylov import Iterate, Steps, Stopping, gmres
+from agfgen.linalg import vectors
+from agfgen.linalg.failures import SolverError
+from agfgen.linalg.krylov import Iterate, Steps, Stopping, gmres
+from agfgen.solvers.analysis.equations import Equations, Sizes, Solution
+from agfgen.solvers.analysis.evidence import pattern, rounding_error
+from agfgen.solvers.analysis.fields import Table
 from agfgen.solvers.options import Options, default_tolerance
-from agfgen.solvers.preconditioners import Preconditioner
+from agfgen.solvers.preconditioners.blocks import Preconditioner
 
 _STALLED = 1e-8  # the error that is accepted if rounding stops the iteration short of the default tolerance
 _SLACK = 1e3  # how far a single field, or a plain residual, may be above the tolerance
@@ -91,7 +91,7 @@ class IterativeSolver:
         def plain_excess(residual: np.ndarray, x: np.ndarray) -> float:
             return self._plain_excess(self.equations.balanced_norm(residual), x, size)
 
-        parts = self.equations.space._slices
+        parts = self.equations.space.part_slices
         stopping = Stopping(self._most, self._tolerance, 1, plain_excess, parts, _SLACK * self._tolerance)
         found = gmres(self._steps(), b, stopping)
         if not found.relative <= (self._acceptable if found.iterations < self._most else self._tolerance):

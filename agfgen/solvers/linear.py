@@ -9,18 +9,18 @@ from agfgen.assembly.assemble import assemble_operator
 from agfgen.assembly.integrals import PreparedForm
 from agfgen.assembly.operators import BlockOperator
 from agfgen.errors import warn
-from agfgen.ranks import world
-from agfgen.solvers.attempts import Attempt, Borrowed, Direct, is_small, plan
+from agfgen.linalg.failures import NotPositiveError, RoundingError, SolverError
+from agfgen.parallel import world
+from agfgen.solvers.analysis.equations import Equations, Sizes, Solution
+from agfgen.solvers.analysis.evidence import roughness
+from agfgen.solvers.analysis.fields import Table
+from agfgen.solvers.analysis.slivers import LIGHT
 from agfgen.solvers.direct import DirectSolver
-from agfgen.solvers.equations import Equations, Sizes, Solution
-from agfgen.solvers.evidence import roughness
-from agfgen.solvers.failures import NotPositiveError, RoundingError, SolverError
-from agfgen.solvers.fields import Table
 from agfgen.solvers.iterative import IterativeSolver
 from agfgen.solvers.nullspace.balance import imbalance
 from agfgen.solvers.nullspace.space import null_space
 from agfgen.solvers.options import Options
-from agfgen.solvers.slivers import LIGHT
+from agfgen.solvers.strategies import Attempt, Borrowed, Direct, is_small, plan
 from agfgen.solvers.weak import WeakLevels, split_form
 
 _FAINT = 2.0**-10  # data of a region, against the largest, below which they are scaled up

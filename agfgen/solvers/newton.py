@@ -9,14 +9,14 @@ from agfgen.assembly.integrals import PreparedForm
 from agfgen.errors import AgfgenError, brief
 from agfgen.forms.form import Form
 from agfgen.forms.variation import derivative
+from agfgen.linalg.vectors import norm
+from agfgen.parallel import world
 from agfgen.progress import announce
-from agfgen.ranks import world
-from agfgen.solvers.equations import Equations
-from agfgen.solvers.fields import Table
+from agfgen.solvers.analysis.equations import Equations
+from agfgen.solvers.analysis.fields import Table
 from agfgen.solvers.linear import LinearSystem
 from agfgen.solvers.options import Options
 from agfgen.solvers.reuse import system_for
-from agfgen.solvers.vectors import norm
 from agfgen.spaces.pointwise import NotFiniteError
 
 TOLERANCE, MAX_STEPS = 1e-9, 50
@@ -54,8 +54,8 @@ class _Progress:
         residual = equations.balance(residual.copy())
         offsets = np.concatenate(
             [
-                np.resize(world.typical(x[place].reshape(-1, part.components)), part._size)
-                for part, place in zip(equations.space.parts, equations.space._slices, strict=True)
+                np.resize(world.typical(x[place].reshape(-1, part.components)), part.local_size)
+                for part, place in zip(equations.space.parts, equations.space.part_slices, strict=True)
             ]
         )
         total = _length(equations, x)
@@ -82,7 +82,7 @@ class Newton:
         self.space: Any = PreparedForm(residual).test
         if self.space is None or self.space.parts != tuple(function.space for function in functions):
             raise AgfgenError(f"{brief(residual)} needs test functions of the same spaces as its unknowns, in order.")
-        key = ("jacobian", *(function._storage.serial for function in functions))
+        key = ("jacobian", *(function.storage.serial for function in functions))
         if key not in residual.memo:
             residual.memo[key] = derivative(residual, functions)
         self.jacobian = residual.memo[key]
@@ -93,7 +93,7 @@ class Newton:
         self._is_wary = False
 
     def _set(self, x: np.ndarray) -> None:
-        for function, place in zip(self.functions, self.space._slices, strict=True):
+        for function, place in zip(self.functions, self.space.part_slices, strict=True):
             function.values = x[place]
 
     def _residual_at(self, x: np.ndarray) -> np.ndarray:

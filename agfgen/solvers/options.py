@@ -7,8 +7,8 @@ import numpy as np
 
 from agfgen import checks
 from agfgen.errors import AgfgenError, brief, choices
-from agfgen.solvers.external import has_pardiso
-from agfgen.solvers.petsc import petsc_option
+from agfgen.linalg.external import has_pardiso
+from agfgen.linalg.petsc import petsc_option
 from agfgen.spaces.space import Space
 
 SOLVERS = ("auto", "direct", "iterative", "pardiso")

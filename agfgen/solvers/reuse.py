@@ -6,7 +6,7 @@ import time
 from agfgen.assembly.assemble import assemble_operator
 from agfgen.assembly.integrals import PreparedForm
 from agfgen.forms.form import Form
-from agfgen.ranks import world
+from agfgen.parallel import world
 from agfgen.solvers.linear import LinearSystem
 from agfgen.solvers.options import Options
 

@@ -10,7 +10,7 @@ from agfgen.forms.form import Equation, Form, as_form
 from agfgen.forms.variation import has_trial
 from agfgen.jit.library import load_all
 from agfgen.progress import announce
-from agfgen.solvers.evidence import warn_of_doubts
+from agfgen.solvers.analysis.evidence import warn_of_doubts
 from agfgen.solvers.newton import Newton
 from agfgen.solvers.options import Options
 from agfgen.solvers.reuse import system_for
@@ -48,7 +48,7 @@ def _solve_linear(left: Form, right: Form, uh: Any, options: Options) -> tuple[t
     solution = system.solve(b)
     warn_of_doubts(system.equations, solution)
     facts = {"unknowns": a.test.dim, "iterations": solution.iterations, "residual": solution.residual}
-    for function, place in zip(functions, a.trial._slices, strict=True):
+    for function, place in zip(functions, a.trial.part_slices, strict=True):
         function.values = solution.x[place]
     assembly += system.assembly_seconds
     return functions, facts | {"seconds": {"assemble": assembly, "solve": time.perf_counter() - started - assembly}}

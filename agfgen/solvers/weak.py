@@ -12,10 +12,10 @@ from agfgen.assembly.integrals import PreparedForm, PreparedIntegral
 from agfgen.assembly.operators import BlockOperator
 from agfgen.codegen.integrand import Derivative
 from agfgen.codegen.terms import Term
-from agfgen.ranks import world
-from agfgen.solvers.equations import Equations, Solution
-from agfgen.solvers.evidence import ROUGH, ROUGH_ZERO
-from agfgen.solvers.failures import SolverError
+from agfgen.linalg.failures import SolverError
+from agfgen.parallel import world
+from agfgen.solvers.analysis.equations import Equations, Solution
+from agfgen.solvers.analysis.evidence import ROUGH, ROUGH_ZERO
 from agfgen.solvers.nullspace.space import NullSpace
 
 _WEAK = 1e-8  # of the diagonal. It only picks the method: all terms count in either.
@@ -41,7 +41,9 @@ def split_form(equations: Equations) -> tuple[PreparedForm, PreparedForm]:
 
     def scale(scales: np.ndarray, derivative: Derivative) -> float:
         """One that stands for a whole component."""
-        own = scales[space._slices[derivative.part]][derivative.component :: space.parts[derivative.part].components]
+        own = scales[space.part_slices[derivative.part]][
+            derivative.component :: space.parts[derivative.part].components
+        ]
         return float(world.total(np.sum(own**-2))) ** -0.5
 
     def is_weak(prepared: PreparedIntegral, term: Term) -> bool:

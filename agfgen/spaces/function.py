@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from agfgen import checks
+from agfgen.cut.rules import Rule
+from agfgen.domain.nearest import nearest_cells
 from agfgen.errors import AgfgenError, brief
 from agfgen.forms.data import as_shaped, entries
 from agfgen.forms.terminals import Constant, Field, Parameter, Tensor, serial_number, terminals_in
-from agfgen.geometry.nearest import nearest_cells
-from agfgen.geometry.rules import Rule
-from agfgen.ranks import world
+from agfgen.parallel import world
+from agfgen.parallel.threads import parallel_map, spans
 from agfgen.spaces.pointwise import Batch, Coefficients, domains_in, evaluate_field
 from agfgen.spaces.space import FunctionSpace, MixedSpace, Space
-from agfgen.threads import parallel_map, spans
 
 
 class Storage:
@@ -24,11 +24,11 @@ class Storage:
     label = "f"
 
     def __init__(self, space: FunctionSpace) -> None:
-        self.space, self.serial, self.values = space, serial_number(), np.zeros(space._size)
+        self.space, self.serial, self.values = space, serial_number(), np.zeros(space.local_size)
 
     def nodal_values(self) -> np.ndarray:
         """A row of components for each node, free or outer."""
-        return self.space._nodes.extend(self.values.reshape(-1, self.space.components))
+        return self.space.dofmap.extend(self.values.reshape(-1, self.space.components))
 
 
 def _point_batch(space: FunctionSpace, cells: np.ndarray, points: np.ndarray) -> Batch:
@@ -56,8 +56,8 @@ def evaluate(function: "Function", nodal: np.ndarray, cells: np.ndarray, points:
 
 def node_places(space: FunctionSpace) -> tuple[np.ndarray, np.ndarray]:
     """A root cell of each owned node, and the node's place in it."""
-    element = space._element
-    cells, local = np.divmod(space._nodes.homes[: space._nodes.owned], element.size)
+    element = space.element
+    cells, local = np.divmod(space.dofmap.homes[: space.dofmap.owned], element.size)
     return cells, np.array([element.point(node) for node in element.nodes], float)[local]
 
 
@@ -68,10 +68,10 @@ def _carried_over(function: "Function", space: FunctionSpace) -> np.ndarray:
         raise AgfgenError("A Function cannot be carried between 2D and 3D. Use its values: lambda x, y: f.at(…).")
     # A node on a facet takes its value from its own side, which matters to a discontinuous function.
     points, inward = (
-        grid.lower + grid.spacing * (space.domain._mesh.positions[cells] + p)
+        grid.lower + grid.spacing * (space.domain.mesh.positions[cells] + p)
         for p in (places, 0.5 + 0.999 * (places - 0.5))
     )
-    mesh, nodal = function.space.domain._mesh, function._storage.nodal_values()
+    mesh, nodal = function.space.domain.mesh, function.storage.nodal_values()
     return mesh.at_owners(
         np.hstack([inward, points]),
         lambda rows: evaluate(function, nodal, *nearest_cells(mesh, rows[:, grid.dim :], rows[:, : grid.dim])),
@@ -81,7 +81,7 @@ def _carried_over(function: "Function", space: FunctionSpace) -> np.ndarray:
 def snapshot(expression: Any, keep: Sequence["Function"] = ()) -> Any:
     """The expression with copies of its Constants and Functions, other than `keep`, as they are now."""
     copies: dict[Any, Any] = {}
-    storages = {function._storage: function._storage for function in keep}
+    storages = {function.storage: function.storage for function in keep}
     for terminal in sorted(terminals_in(expression), key=lambda terminal: (terminal.name, terminal.identity)):
         if isinstance(terminal, Parameter):
             copies[terminal] = Constant(terminal.number)
@@ -99,7 +99,7 @@ class Function:
     For a mixed space, this gives a tuple with one Function for each part.
     """
 
-    _storage: Storage
+    storage: Storage
 
     def __new__(cls, space: Space) -> Any:
         if isinstance(space, MixedSpace):
@@ -111,7 +111,7 @@ class Function:
             function = TensorFunction.of([Field(storage, c) for c in range(space.components)], space.shape)
         else:
             function = Field.__new__(ScalarFunction, storage, 0)
-        function._storage = storage
+        function.storage = storage
         return function
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -121,22 +121,22 @@ class Function:
 
     @property
     def space(self) -> FunctionSpace:
-        return self._storage.space
+        return self.storage.space
 
     @property
     def values(self) -> np.ndarray:
         """The free unknowns: the values at the nodes of root cells, with the components of a node together."""
-        return self._storage.values
+        return self.storage.values
 
     @values.setter
     def values(self, values: Any) -> None:
         array = np.asarray(checks.unmasked(values, "values"))
         if array.dtype.kind not in "biuf" or array.shape not in ((), self.values.shape):
             raise AgfgenError(
-                f"values must be {self.space._size} real numbers{', those of this rank' * (world.SIZE > 1)}, "
+                f"values must be {self.space.local_size} real numbers{', those of this rank' * (world.SIZE > 1)}, "
                 f"not {array.dtype} of shape {array.shape}."
             )
-        self._storage.values[:] = array
+        self.storage.values[:] = array
 
     def interpolate(self, data: Any) -> "Function":
         """Takes the values of `data` at the free nodes, and returns this function."""
@@ -175,15 +175,15 @@ class Function:
             checks.unmasked(points, "The points")
         array = domain._checked_points(points)
         flat = array.reshape(-1, domain.dim)
-        nodal = self._storage.nodal_values()
+        nodal = self.storage.nodal_values()
 
         def flags_and_values(asked: np.ndarray) -> np.ndarray:
-            (cells, places), rows = domain._mesh.locate(asked), np.zeros((len(asked), 1 + self.space.components))
+            (cells, places), rows = domain.mesh.locate(asked), np.zeros((len(asked), 1 + self.space.components))
             rows[:, 0] = inside = cells >= 0
             rows[inside, 1:] = evaluate(self, nodal, cells[inside], places[inside])
             return rows
 
-        rows = domain._mesh.at_owners(flat, flags_and_values)
+        rows = domain.mesh.at_owners(flat, flags_and_values)
         values, missed = rows[:, 1:].copy(), np.flatnonzero(rows[:, 0] == 0)
         with world.apart():
             if outside is None and len(missed):

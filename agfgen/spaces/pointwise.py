@@ -11,14 +11,14 @@ from agfgen.codegen.integrand import Integrand
 from agfgen.codegen.kernels import element_source, integrand_source
 from agfgen.codegen.source import Source
 from agfgen.codegen.terms import split
+from agfgen.cut.rules import Rule
+from agfgen.domain.domain import Domain
 from agfgen.errors import AgfgenError, brief
 from agfgen.forms.sampled import Sample, Sampler
 from agfgen.forms.terminals import MINUS, Field, Place, Size, terminals_in
-from agfgen.geometry.domain import Domain
-from agfgen.geometry.grid import Grid
-from agfgen.geometry.rules import Rule
 from agfgen.jit.library import Struct, load
-from agfgen.ranks import world
+from agfgen.mesh.grid import Grid
+from agfgen.parallel import world
 
 _BESIDE = 3e-11  # cells. The cutter takes a jump that is nearer to a facet to lie in it.
 
@@ -33,7 +33,7 @@ class Batch:
             "agf_batch",
             size=self.size,
             total=self.total,
-            cells=domain._mesh.positions[sides[0]],
+            cells=domain.mesh.positions[sides[0]],
             start=rule.start,
             stop=rule.stop,
             points=list(rule.points),
@@ -54,7 +54,7 @@ class Batch:
         """A row of coordinates for each point. Those of interior facets move just into the cell on `side`."""
         grid, beside = self.domain.grid, bool(side) and len(self.sides) == 2
         number = int(beside and side == MINUS)
-        cells = np.repeat(self.domain._mesh.positions[self.sides[number]], self.rule.stop - self.rule.start, axis=0)
+        cells = np.repeat(self.domain.mesh.positions[self.sides[number]], self.rule.stop - self.rule.start, axis=0)
         points = grid.lower + grid.spacing * (cells + self.shift(number) + self.rule.points[:, self.rule.indices()].T)
         if beside:
             rounding = np.spacing(max(abs(grid.lower[self.axis]), abs(grid.upper[self.axis])))
@@ -65,7 +65,7 @@ class Batch:
         """Where one of the batch's points is."""
         entity = np.searchsorted(np.cumsum(self.rule.stop - self.rule.start), index, "right")
         point = self.rule.points[:, self.rule.indices()[index]]
-        return self.domain.grid._describe(self.domain._mesh.positions[self.sides[0][entity]] + point)
+        return self.domain.grid.describe(self.domain.mesh.positions[self.sides[0][entity]] + point)
 
 
 def derivative_scale(grid: Grid, orders: tuple[int, ...]) -> float:
@@ -76,9 +76,9 @@ def derivative_scale(grid: Grid, orders: tuple[int, ...]) -> float:
 def evaluate_field(field: Field, nodal: np.ndarray, batch: Batch, out: np.ndarray) -> None:
     """`nodal` holds the values of the field's Function at all nodes, a row for each."""
     space, side = field.source.space, int(field.side == MINUS)
-    local = nodal[space._nodes.of_cells[batch.sides[side]], field.component]
+    local = nodal[space.dofmap.piece_to_nodes[batch.sides[side]], field.component]
     local *= derivative_scale(space.domain.grid, field.orders)
-    load(element_source(space._element)).evaluate(batch.struct, batch.shift(side), field.orders, local, out)
+    load(element_source(space.element)).evaluate(batch.struct, batch.shift(side), field.orders, local, out)
 
 
 def domains_in(expressions: Sequence[sp.Expr]) -> set[Any]:
@@ -103,7 +103,7 @@ class Coefficients:
 
     @property
     def sources(self) -> list[Source]:
-        return [self.source, *(element_source(field.source.space._element) for field in self._fields)]
+        return [self.source, *(element_source(field.source.space.element) for field in self._fields)]
 
     def state(self) -> list[np.ndarray] | None:
         """All the values that the terms depend on, or None if a Python function has a say."""

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from agfgen import checks
+from agfgen.domain.domain import Domain
 from agfgen.elements.element import MAX_ORDER, Element
 from agfgen.errors import AgfgenError, brief, choices, warn
 from agfgen.forms.arguments import checked_domain
 from agfgen.forms.terminals import serial_number
-from agfgen.geometry.domain import Domain
-from agfgen.ranks import world
-from agfgen.spaces.nodes import number_nodes
+from agfgen.parallel import world
+from agfgen.spaces.dofmap import number_nodes
 
 # Each family's polynomials, and whether it is continuous.
 FAMILIES = {"Q": ("Q", True), "S": ("S", True), "DP": ("P", False), "DQ": ("Q", False)}
@@ -36,7 +36,7 @@ class Space:
     parts: tuple["FunctionSpace", ...]
     domain: Domain
     dim: int
-    _size: int  # the unknowns that this rank owns
+    local_size: int  # the unknowns that this rank owns
 
     def __mul__(self, other: "Space") -> "MixedSpace":
         if not isinstance(other, Space) or other.domain is not self.domain:
@@ -44,9 +44,9 @@ class Space:
         return MixedSpace(self.parts + other.parts)
 
     @cached_property
-    def _slices(self) -> list[slice]:
+    def part_slices(self) -> list[slice]:
         """Where each part's unknowns are."""
-        ends = np.cumsum([0, *(part._size for part in self.parts)]).tolist()
+        ends = np.cumsum([0, *(part.local_size for part in self.parts)]).tolist()
         return list(map(slice, ends, ends[1:]))
 
 
@@ -69,10 +69,10 @@ class FunctionSpace(Space):
         self.shape = checks.value_shape(shape)
         self.components, self.serial = math.prod(self.shape), serial_number()
         world.check_alike("A FunctionSpace", (family, self.order, self.shape, extension))
-        self._element = Element(polynomials if self.order else "P", self.order, domain.dim)
-        self._nodes = number_nodes(domain._mesh, self._element, self.continuous, extension)
-        self.dim, self._size = int(self._nodes.starts[-1]) * self.components, self._nodes.owned * self.components
-        if (gain := world.largest(abs(self._nodes.constraints.data).max(initial=0))) > _LARGEST_GAIN:
+        self.element = Element(polynomials if self.order else "P", self.order, domain.dim)
+        self.dofmap = number_nodes(domain.mesh, self.element, self.continuous, extension)
+        self.dim, self.local_size = int(self.dofmap.starts[-1]) * self.components, self.dofmap.owned * self.components
+        if (gain := world.largest(abs(self.dofmap.constraints.data).max(initial=0))) > _LARGEST_GAIN:
             warn(
                 f"Extending order {self.order} to cut cells magnifies rounding {gain:.0e} times, so results may have "
                 "only a few digits, or fail. Use a lower order, extension='serendipity', or a root_fraction below 1."
@@ -89,7 +89,7 @@ class FunctionSpace(Space):
 class MixedSpace(Space):
     def __init__(self, parts: tuple[FunctionSpace, ...]) -> None:
         self.parts, self.domain, self.dim = parts, parts[0].domain, sum(part.dim for part in parts)
-        self._size = sum(part._size for part in parts)
+        self.local_size = sum(part.local_size for part in parts)
 
     def __repr__(self) -> str:
         return " * ".join(map(repr, self.parts))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from agfgen.codegen.integrand import Derivative
-from agfgen.ranks import world
+from agfgen.parallel import world
 from agfgen.spaces.function import node_places
 from agfgen.spaces.space import Space
 
@@ -16,7 +16,7 @@ class AffineFields:
 
     def __init__(self, space: Space) -> None:
         self.space = space
-        self.mesh = space.domain._mesh
+        self.mesh = space.domain.mesh
         self.width = 1 + space.domain.dim
         self._first_components = np.cumsum([0, *(part.components for part in space.parts)])
         self.count = int(self._first_components[-1]) * self.width
@@ -38,7 +38,7 @@ class AffineFields:
         """(regions, dim): where each region begins if it crosses a periodic seam, or -1 if it has no beginning."""
         mesh = self.mesh
         firsts = np.zeros((mesh.region_count, mesh.grid.dim), np.int32)
-        for axis in np.flatnonzero(mesh.grid._wraps):
+        for axis in np.flatnonzero(mesh.grid.wraps):
             layers = mesh.positions[:, axis]
             at_seam = mesh.owned & (layers == mesh.grid.cells[axis] - 1)
             crosses = mesh.regions_with(np.flatnonzero(at_seam & (mesh.neighbours[:, axis, 1] >= 0)))
@@ -70,12 +70,12 @@ class AffineFields:
 
     def values(self, weights: np.ndarray) -> np.ndarray:
         """The unknowns of the combination with these weights, (regions, candidates)."""
-        values = np.zeros(self.space._size)
-        for number, (part, place) in enumerate(zip(self.space.parts, self.space._slices, strict=True)):
+        values = np.zeros(self.space.local_size)
+        for number, (part, place) in enumerate(zip(self.space.parts, self.space.part_slices, strict=True)):
             own = self.of_part(number, weights)
             if not own.any():
                 continue
-            regions = self.mesh.regions[part._nodes.home_cells]
+            regions = self.mesh.regions[part.dofmap.home_cells]
             nodal = own[regions, :, 0]
             if own[:, :, 1:].any():
                 cells, places = node_places(part)

@@ -3,9 +3,9 @@
 import numpy as np
 
 from agfgen.errors import AgfgenError
-from agfgen.ranks import world
-from agfgen.solvers.equations import Equations
-from agfgen.solvers.fields import region_volumes
+from agfgen.parallel import world
+from agfgen.solvers.analysis.equations import Equations
+from agfgen.solvers.analysis.fields import region_volumes
 from agfgen.solvers.nullspace.space import NullSpace
 
 # A net source, against all sources, that is put down to quadrature: silently, and with a warning.
@@ -24,7 +24,7 @@ def _rounding(null: NullSpace, equations: Equations, sizes: np.ndarray, x: np.nd
     space = null.affine.space
     others = x.copy()
     nearby = np.zeros(len(x))
-    for number, (part, place) in enumerate(zip(space.parts, space._slices, strict=True)):
+    for number, (part, place) in enumerate(zip(space.parts, space.part_slices, strict=True)):
         floats = np.any([null.affine.of_part(number, mode).any(axis=(1, 2)) for mode in null.modes], axis=0)
         others[place][floats[null.regions[place]]] = 0
         if equations.fields.is_one_field(number):
@@ -45,7 +45,7 @@ def _rounding(null: NullSpace, equations: Equations, sizes: np.ndarray, x: np.nd
 def _where(null: NullSpace, region: int) -> str:
     mesh = null.affine.mesh
     first = np.flatnonzero((mesh.regions == region) & mesh.owned)[:1]
-    return mesh.grid._describe(np.concatenate(world.collect(mesh.positions[first]))[0] + 0.5)
+    return mesh.grid.describe(np.concatenate(world.collect(mesh.positions[first]))[0] + 0.5)
 
 
 def _describe(null: NullSpace, pressure: int | None, region: int, mode: int, net: float) -> str:

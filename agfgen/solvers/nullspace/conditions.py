@@ -15,16 +15,16 @@ from agfgen.assembly.integrals import PreparedForm, PreparedIntegral
 from agfgen.codegen.integrand import Derivative
 from agfgen.codegen.sums import has_lost_term
 from agfgen.codegen.terms import Term
+from agfgen.cut.rules import Entities
+from agfgen.cut.switches.search import has_switches
+from agfgen.domain.domain import Domain
+from agfgen.domain.kinks import split_at_kinks
+from agfgen.domain.measures import entities_of
 from agfgen.forms.arguments import TEST, Argument
 from agfgen.forms.operators import grad
 from agfgen.forms.sampled import Sample
 from agfgen.forms.terminals import MINUS, PLUS, Field, Normal, on_one_side, terminals_in
 from agfgen.forms.variation import coefficient_of
-from agfgen.geometry.domain import Domain
-from agfgen.geometry.kinks import split_at_kinks
-from agfgen.geometry.measures import entities_of
-from agfgen.geometry.rules import Entities
-from agfgen.geometry.switches import has_switches
 from agfgen.spaces.pointwise import Coefficients
 from agfgen.spaces.space import Space
 
@@ -63,9 +63,9 @@ class Zone:
         measures = [prepared.integral.measure for prepared in self.integrals]
         if len(measures) == 1 and (measures[0].parts == self.parts):
             return self.integrals[0].entities
-        entities = entities_of(self.domain._mesh, self.kind, self.parts)
+        entities = entities_of(self.domain.mesh, self.kind, self.parts)
         integrands = sp.Tuple(*(prepared.integral.integrand for prepared in self.integrals))
-        return split_at_kinks(self.domain._mesh, entities, integrands)
+        return split_at_kinks(self.domain.mesh, entities, integrands)
 
 
 # The products that share a derivative of the other argument, and so add up to one condition.

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agfgen.ranks import world
+from agfgen.parallel import world
 
 ROUNDING = 32 * np.finfo(float).eps  # of a term, from the steps that compute it
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from agfgen.geometry.rules import Entities, Rule
+from agfgen.cut.rules import Entities, Rule
 from agfgen.solvers.nullspace.affine import AffineFields
 from agfgen.solvers.nullspace.conditions import Condition, Product, Zone
 from agfgen.solvers.nullspace.elimination import ROUNDING, Rows

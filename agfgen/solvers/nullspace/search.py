@@ -8,9 +8,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from agfgen.assembly.integrals import PreparedForm
+from agfgen.cut.rules import Entities
 from agfgen.forms.arguments import TEST, TRIAL
-from agfgen.geometry.rules import Entities
-from agfgen.ranks import world
+from agfgen.parallel import world
 from agfgen.solvers.nullspace.affine import AffineFields
 from agfgen.solvers.nullspace.conditions import Condition, Product, Reading, Zone, conditions_of, zones_of
 from agfgen.solvers.nullspace.elimination import Combinations

@@ -13,12 +13,12 @@ from agfgen.forms.arguments import TestFunction
 from agfgen.forms.data import entries
 from agfgen.forms.form import dx
 from agfgen.forms.operators import inner
-from agfgen.ranks import world
-from agfgen.solvers.failures import SingularError
-from agfgen.solvers.fields import regions_of, unknowns_in
+from agfgen.linalg.failures import SingularError
+from agfgen.parallel import world
+from agfgen.solvers.analysis.fields import regions_of, unknowns_in
+from agfgen.solvers.analysis.scaling import Scales
 from agfgen.solvers.nullspace.affine import AffineFields
 from agfgen.solvers.nullspace.search import counts_of, free_modes, larger
-from agfgen.solvers.scaling import Scales
 from agfgen.spaces.function import Function
 
 # Solves a regular system for each of several right-hand sides.
@@ -76,7 +76,7 @@ def _loads(affine: AffineFields, mode: np.ndarray) -> np.ndarray:
     """The integral of a mode against each test function."""
     space = affine.space
     loads = affine.values(mode)
-    for number, (part, place) in enumerate(zip(space.parts, space._slices, strict=True)):
+    for number, (part, place) in enumerate(zip(space.parts, space.part_slices, strict=True)):
         weights = affine.of_part(number, mode)
         test = TestFunction(part)
         if weights[:, :, 1:].any():
@@ -160,7 +160,7 @@ class NullSpace:
     @staticmethod
     def _solved(operator: BlockOperator, pins: Pins, scales: Scales, solver: Solver) -> list[np.ndarray]:
         """With a spring at each pin the operator is regular, and a pull on one spring moves it along one mode."""
-        pulls = [np.zeros(operator.test._size) for _ in pins.own]
+        pulls = [np.zeros(operator.test.local_size) for _ in pins.own]
         for pull, unknowns in zip(pulls, pins.own, strict=True):
             pull[unknowns] = scales.symmetric[unknowns] ** -2
         return solver(operator.stiffened(sum(pulls[1:], pulls[0]), alike=False), pulls)

@@ -1,0 +1,1 @@
+"""Quadrature rules on the cells and facets that a shape cuts."""

@@ -1,0 +1,103 @@
+"""Shares out each face of the box among the named walls that lie in it."""
+
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from agfgen.cut.cutter import CutSet
+from agfgen.cut.facets import FULL, Facets
+from agfgen.cut.polyhedra import footprints
+from agfgen.cut.tree import View, pack
+from agfgen.mesh.grid import Grid
+from agfgen.mesh.window import Window
+from agfgen.shapes.regions import PLANE, POLYHEDRON, Region, Side, Wall, constant, group, walls_of
+
+_NOTHING = 1e-10  # of a facet
+
+
+class _Claim(NamedTuple):
+    name: str
+    region: Region  # whose section by the face is where a wall of that name bounds the shape
+    mesh: Wall | None = None  # the claims of one mesh cannot overlap
+
+
+def _decided(region: Region, is_negative: Mapping[Wall, bool], dim: int) -> Region:
+    """The region if some walls had one sign everywhere."""
+    if isinstance(region, Side):
+        return constant(is_negative[region.wall] == region.negative, dim) if region.wall in is_negative else region
+    return replace(region, members=tuple(_decided(member, is_negative, dim) for member in region.members))
+
+
+def _lies_in(grid: Grid, plane: Wall, axis: int, end: int) -> bool:
+    slopes = abs(plane.placement.matrix[0] * grid.spacing)
+    position = (plane.placement.origin[axis] - grid.lower[axis]) / grid.spacing[axis]
+    is_parallel = np.count_nonzero(slopes >= 1e-15 * slopes[axis]) == 1
+    return bool(is_parallel and abs(position - end * grid.cells[axis]) <= grid.tolerance)
+
+
+def _claims(
+    window: Window, region: Region, walls: list[Wall], hidden: Collection[str], face: Facets
+) -> Iterator[_Claim]:
+    """A wall bounds the shape where the shape ends on passing through it."""
+    grid = window.grid
+    for wall in walls:
+        if wall.kind == POLYHEDRON:
+            for name, is_within, prism in footprints(wall, {*hidden, *wall.faces.open_names}, face.axis, face.end):
+                near = _decided(region, {wall: is_within}, grid.dim)
+                beyond = _decided(region, {wall: not is_within}, grid.dim)
+                yield _Claim(name, group(False, [near, ~beyond, prism], grid.dim), wall)
+    planes = [wall for wall in walls if wall.kind == PLANE and _lies_in(grid, wall, face.axis, face.end)]
+    beyond = region
+    for name in dict.fromkeys(plane.name for plane in planes):
+        # Walls that were passed stay so, since in a union the shape ends only with the last of them.
+        signs = {p: bool(p.placement.matrix[0, face.axis] > 0) != bool(face.end) for p in planes if p.name == name}
+        beyond = _decided(beyond, signs, grid.dim)
+        yield _Claim(name, group(False, [region, ~beyond], grid.dim))
+
+
+def _section(window: Window, names: tuple[str, ...], face: Facets, regions: list[Region]) -> Facets:
+    """The same facets, as far as they are in all the regions."""
+    shape = pack(window.grid, names, *(View(region, 1 - 2 * face.end) for region in regions))
+    cut = CutSet(window.grid, shape, window.positions(face.cells), face.axis, face.end)
+    fractions = np.where(cut.fractions > FULL, 1, cut.fractions)
+    return Facets(face.axis, face.end, face.cells, fractions, cut, np.arange(len(face.cells)))
+
+
+def _shared_out(
+    window: Window, region: Region, names: tuple[str, ...], face: Facets, claims: list[_Claim]
+) -> Iterator[tuple[str | None, Facets]]:
+    left = face.fractions.copy()
+    is_claimed = np.zeros(len(left), bool)
+    for number, claim in enumerate(claims):
+        rivals = [~other.region for other in claims[:number] if claim.mesh is None or other.mesh is not claim.mesh]
+        part = _section(window, names, face, [claim.region, *rivals])
+        has_some = part.fractions > _NOTHING * face.fractions
+        has_all = has_some & ~is_claimed & (part.fractions > face.fractions - _NOTHING)
+        yield claim.name, face.where(has_all)
+        yield claim.name, part.where(has_some & ~has_all)
+        left -= part.fractions
+        is_claimed |= has_some
+    yield None, face.where(~is_claimed)
+    if (is_mixed := is_claimed & (left > _NOTHING)).any():
+        rest = _section(window, names, face.where(is_mixed), [region, *(~claim.region for claim in claims)])
+        yield None, rest.where(rest.fractions > 0)
+
+
+def share_faces(
+    window: Window, region: Region, names: tuple[str, ...], faces: list[Facets], hidden: Collection[str]
+) -> Iterator[tuple[str | None, Facets]]:
+    """The facets of the box's faces, each with the name of the wall that lies in it, if that name holds there.
+
+    It does for a patch of a mesh, and for a name that is `hidden`, having no wall anywhere else. Other walls give way
+    to the face, as the ends of a pipe do.
+    """
+    walls = [
+        wall
+        for wall in dict.fromkeys(walls_of(region))
+        if not wall.crops and (any(name in hidden for name in wall.names) or (wall.faces and wall.faces.open_names))
+    ]
+    for face in faces:
+        claims = list(_claims(window, region, walls, hidden, face)) if len(face.cells) else []
+        yield from _shared_out(window, region, names, face, claims) if claims else [(None, face)]

@@ -1,0 +1,1 @@
+"""Finds the walls on which an integrand has a kink or a jump."""

@@ -1,0 +1,149 @@
+"""Packs regions into the arrays that the cutter reads, in grid coordinates."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from agfgen.codegen.level_set import LoweredLevelSet
+from agfgen.codegen.source import Source
+from agfgen.cut.polyhedra import cutter_source, laid_out
+from agfgen.jit.library import Struct, ffi, load, load_all
+from agfgen.mesh.grid import Grid
+from agfgen.shapes.regions import LEVEL_SET, PLANE, POLYHEDRON, Group, Region, Side, Wall
+
+NEVER, ALWAYS, BELOW, ABOVE, ALL, ANY, BOUNDED, COBOUNDED, SIDE = range(9)
+_BRANCHING = 6  # members of a group, above which they are sorted into boxes
+
+
+class View(NamedTuple):
+    """A region as seen from one side (-1 or 1) of a facet, or from within a cell (0), and moved by whole cells."""
+
+    region: Region
+    side: int = 0
+    shift: np.ndarray | int = 0
+
+
+class PackedShape(Struct):
+    views: tuple[View, ...]
+    cutter: Source
+
+
+class _Packer:
+    def __init__(self, grid: Grid, names: Sequence[str]) -> None:
+        self.grid, self.labels = grid, {name: label for label, name in enumerate(names)}
+        self.nodes: list[list[int]] = []
+        self.boxes: list[np.ndarray] = []
+        self.walls: list[tuple[Wall, np.ndarray]] = []
+        self.meshes: dict[int, Struct] = {}
+        self._numbers: dict[tuple[object, ...], int] = {}
+
+    def add_view(self, view: View) -> None:
+        self.shift = view.shift
+        self._close(self._open(SIDE, view.side), view.region)
+
+    def _open(self, kind: int, item: int = 0) -> int:
+        self.nodes.append([kind, item, 1])
+        return len(self.nodes) - 1
+
+    def _close(self, index: int, *members: Region) -> None:
+        for member in members:
+            self._add(member)
+        self.nodes[index][2] = len(self.nodes) - index
+
+    def _add(self, region: Region) -> None:
+        if isinstance(region, Side) and region.wall.crops and self._holds_the_grid(region.wall):
+            self._open(ALWAYS if region.negative else NEVER)
+            return
+        if isinstance(region, Side):
+            number, flipped = self._wall(region.wall)
+            self._open(BELOW if region.negative != flipped else ABOVE, number)
+            return
+        if not region.members:
+            self._open(NEVER if region.union else ALWAYS)
+            return
+        wrappers = []
+        for kind, box in zip((BOUNDED, COBOUNDED), region.bounds, strict=True):
+            if np.isfinite(box).any():
+                self.boxes.append((box - self.grid.lower) / self.grid.spacing + self.shift + [[-1e-3], [1e-3]])
+                wrappers.append(self._open(kind, len(self.boxes) - 1))
+        self._close(self._open(ANY if region.union else ALL), *self._clustered(region))
+        for index in wrappers:
+            self._close(index)
+
+    def _holds_the_grid(self, plane: Wall) -> bool:
+        normal, grid = plane.placement.matrix[0], self.grid
+        furthest = np.where(normal > 0, grid.upper, grid.lower) - plane.placement.origin
+        return bool(normal @ furthest <= 1e-6 * abs(normal) @ grid.spacing)
+
+    def _clustered(self, region: Group) -> Sequence[Region]:
+        """Splits many small members in two by position, so that a cell meets only those near it."""
+        if len(region.members) <= _BRANCHING:
+            return region.members
+        boxes = np.array([member.bounds[not region.union] for member in region.members])
+        boxes = np.clip((boxes - self.grid.lower) / self.grid.spacing, 0, self.grid.cells)
+        centres = boxes.mean(axis=1)
+        order = np.argsort(centres[:, np.argmax(np.ptp(centres, axis=0))], kind="stable")
+        return [
+            Group(region.union, tuple(region.members[i] for i in half), region.dim) for half in np.array_split(order, 2)
+        ]
+
+    def _wall(self, wall: Wall) -> tuple[int, bool]:
+        """The wall's number, shared with its twins, and whether its sign was turned to match theirs."""
+        grid, placement = self.grid, wall.placement
+        matrix = placement.matrix * grid.spacing
+        matrix[abs(matrix) < 1e-15 * abs(matrix).max(axis=1, keepdims=True)] = 0
+        origin = (placement.origin - grid.lower) / grid.spacing + self.shift
+        affine, flipped = np.column_stack([matrix, -matrix @ origin]), False
+        if wall.kind == PLANE:
+            slope = matrix[0, np.argmax(abs(matrix[0]))]
+            affine, flipped = affine / slope + 0.0, bool(slope < 0)
+            if np.count_nonzero(matrix) == 1 and abs(affine[0, -1] - round(affine[0, -1])) <= grid.tolerance:
+                affine[0, -1] = round(affine[0, -1])
+        key = (wall.kind, wall.name, id(wall.level_set or wall.faces), affine.tobytes())
+        if key not in self._numbers:
+            self._numbers[key] = len(self.walls)
+            if wall.kind == POLYHEDRON:
+                self.meshes[len(self.walls)] = laid_out(grid, wall, self.shift, self.labels)
+            self.walls.append((wall, affine))
+        return self._numbers[key], flipped
+
+
+def _constants(level_set: LoweredLevelSet) -> np.ndarray:
+    return np.array(level_set.constants or [0.0], dtype=float)
+
+
+def pack(grid: Grid, names: Sequence[str], *views: View) -> PackedShape:
+    """The intersection of the views, as an `agf_shape`. A wall's label is the place of its name in `names`."""
+    packer = _Packer(grid, names)
+    packer._open(ALL)
+    for view in views:
+        packer.add_view(view)
+    packer._close(0)
+    walls = [wall for wall, _ in packer.walls]
+    sources = {index: wall.level_set.source() for index, wall in enumerate(walls) if wall.kind == LEVEL_SET}
+    load_all([cutter_source(grid.dim, bool(packer.meshes)), *sources.values()])
+    constants = {index: _constants(walls[index].level_set) for index in sources}
+    callbacks = np.zeros((len(walls), 3), np.int64)
+    for index, source in sources.items():
+        functions = (load(source).address(name) for name in ("level_set", "level_set_range"))
+        callbacks[index] = [*(int(ffi.cast("intptr_t", f)) for f in functions), constants[index].ctypes.data]
+    for index, mesh in packer.meshes.items():
+        callbacks[index, 0] = int(ffi.cast("intptr_t", mesh.address))
+    shape = PackedShape(
+        "agf_shape",
+        wall_count=len(walls),
+        node_count=len(packer.nodes),
+        kinds=np.array([wall.kind for wall in walls], np.int32),
+        labels=np.array([packer.labels[wall.name] for wall in walls], np.int32),
+        maps=np.array([affine for _, affine in packer.walls], float),
+        callbacks=callbacks,
+        nodes=np.array(packer.nodes, np.int32),
+        bounds=np.array(packer.boxes, float),
+        cells=grid.cells,
+        spacing=tuple(grid.spacing),
+        tolerance=grid.tolerance,
+    )
+    shape.keep((constants, packer.meshes))
+    shape.views, shape.cutter = views, cutter_source(grid.dim, bool(packer.meshes))
+    return shape

@@ -1,0 +1,1 @@
+"""A shape on a grid, as a table of pieces."""

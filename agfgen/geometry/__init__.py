@@ -1,1 +1,0 @@
-"""Shapes, the quadrature rules of the cells they cut, and aggregation."""

@@ -1,0 +1,1 @@
+"""Vectors, Krylov methods and factorisations. They know no form."""

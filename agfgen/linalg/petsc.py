@@ -1,0 +1,219 @@
+"""What PETSc does under MPI: the Krylov iteration, the algebraic levels, and any solver that its options name."""
+
+import math
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from agfgen.errors import AgfgenError, brief
+from agfgen.linalg.failures import SolverError
+from agfgen.linalg.vectors import mix
+from agfgen.parallel.world import COMM, DISTRIBUTED, PETSc
+from agfgen.progress import announce
+
+_RESTART = 60
+_BROKE_DOWN = "The iteration broke down: the system is singular, or PETSc's preconditioner failed on it."
+_OUT_OF_MEMORY = 55  # PETSC_ERR_MEM
+_DEPENDENT = 1e-10  # of a vector's length
+_SOLVER_PREFIXES = ("ksp_", "pc_", "coarse_", "fieldsplit_", "sub_", "mat_", "mg_")
+_COARSE_OPTIONS = {
+    "pc_type": "gamg",
+    "pc_gamg_threshold": 0,
+    "pc_gamg_agg_nsmooths": 2,
+    "mg_levels_ksp_type": "chebyshev",
+    "mg_levels_ksp_max_it": 2,
+    "mg_levels_pc_type": "sor",
+    "mg_coarse_pc_type": "svd",  # a field that floats leaves the coarsest matrix singular
+}
+# An aggregate of one node has fewer unknowns than there are rigid motions. That leaves empty rows, on which SOR fails.
+_COARSE_OPTIONS_WITH_ROTATIONS = _COARSE_OPTIONS | {"mg_levels_pc_type": "jacobi", "mg_levels_ksp_max_it": 4}
+
+
+class PetscError(AgfgenError):
+    """PETSc itself failed. The problem that was posed is not the cause."""
+
+
+def petsc_option(name: str, kind: Callable[[str], Any] = str) -> Any:
+    """Its value, if the user gave one."""
+    if not DISTRIBUTED or not (text := PETSc.Options().getString(name, "")):
+        return None
+    try:
+        return kind(text)
+    except ValueError:
+        raise AgfgenError(f"PETSc's option -{name} needs a number, not {text!r}.") from None
+
+
+def krylov_options() -> list[str]:
+    """The names of those that the user gave for the iteration."""
+    return [name for name in PETSc.Options().getAll() if name.startswith(("ksp_", "coarse_"))] if DISTRIBUTED else []
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    """Turns PETSc's errors into ours. They point to the user's options only if there are any."""
+    try:
+        yield
+    except PETSc.Error as error:
+        if error.__cause__:  # it only passed through PETSc, as Ctrl-C does
+            raise error.__cause__ from None
+        cause = brief(re.sub(r"^\[\d+\] ", "", str(error).splitlines()[-1]), 400).rstrip(".")
+        if error.ierr == _OUT_OF_MEMORY:
+            raise MemoryError(f"PETSc ran out of memory: {cause}.") from error
+        if given := [f"-{name}" for name in PETSc.Options().getAll() if name.startswith(_SOLVER_PREFIXES)]:
+            raise PetscError(f"PETSc failed: {cause}. Check its options, which are {', '.join(given)}.") from error
+        version = ".".join(map(str, PETSc.Sys.getVersion()))
+        raise PetscError(
+            f"PETSc {version} failed on agfgen's own settings: {cause}. Please report this. "
+            "A run without MPI does not use PETSc, and nor does solver='direct'."
+        ) from error
+
+
+@contextmanager
+def _default_options(prefix: str, defaults: dict[str, object]) -> Iterator[None]:
+    """Sets those that the user has not, for a while."""
+    options = PETSc.Options(prefix)
+    missing = [name for name in defaults if not options.hasName(name)]
+    try:
+        for name in missing:
+            options[name] = defaults[name]
+        yield
+    finally:
+        for name in missing:
+            del options[name]
+
+
+def _matrix(rows: scipy.sparse.csr_array, block: int = 1) -> Any:
+    """From each rank's own rows, with sorted columns."""
+    arrays = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+    return PETSc.Mat().createAIJ((rows.shape, rows.shape), block, csr=arrays, comm=COMM)
+
+
+def _vector(values: np.ndarray) -> Any:
+    return PETSc.Vec().createWithArray(values, comm=COMM)
+
+
+def _orthonormalise(vector: Any, basis: list[Any]) -> bool:
+    """In place, against an orthonormal basis. False if nothing but rounding is left of it."""
+    length = vector.norm()
+    for other in basis * 2:  # the second pass of Gram-Schmidt removes the rounding of the first
+        vector.axpy(-vector.dot(other), other)
+    return vector.normalize() > _DEPENDENT * length
+
+
+def _near_nullspace(matrix: Any, modes: np.ndarray) -> Any:
+    """PETSc requires it to be orthonormal, though only a debug build checks."""
+    basis: list[Any] = []
+    zero = _vector(np.zeros(len(modes)))
+    for mode in modes.T:
+        relaxed = _vector(mode.copy())  # so that it feels the walls
+        matrix.SOR(zero, relaxed, sortype=PETSc.Mat.SORType.LOCAL_SYMMETRIC_SWEEP, its=2)
+        # Relaxation leaves nothing of a mode if the matrix is diagonal.
+        for candidate in (relaxed, _vector(mode.copy())):
+            if _orthonormalise(candidate, basis):
+                basis.append(candidate)
+                break
+    return PETSc.NullSpace().create(vectors=basis, comm=COMM)
+
+
+class PetscLevels:
+    """One cycle of PETSc's smoothed aggregation, on each of `copies` interleaved vectors."""
+
+    def __init__(self, rows: scipy.sparse.csr_array, modes: np.ndarray, block: int, copies: int) -> None:
+        self.copies = copies
+        defaults = _COARSE_OPTIONS_WITH_ROTATIONS if modes.shape[1] > block else _COARSE_OPTIONS
+        with _explained(), _default_options("coarse_", defaults):
+            matrix = _matrix(rows, block)
+            matrix.setNearNullSpace(_near_nullspace(matrix, modes))
+            self.x, self.b = matrix.createVecs()
+            self.levels = PETSc.PC().create(COMM)
+            self.levels.setOptionsPrefix("coarse_")
+            self.levels.setOperators(matrix)
+            self.levels.setFromOptions()
+            self.levels.setUp()
+
+    def cycle(self, b: np.ndarray) -> np.ndarray:
+        x = np.empty(len(b))
+        for copy in range(self.copies):
+            self.b.array_w[:] = b[copy :: self.copies]
+            with _explained():
+                self.levels.apply(self.b, self.x)
+            x[copy :: self.copies] = self.x.array_r
+        return x
+
+
+class _Shell:
+    """Presents the steps of an iteration to PETSc as a matrix and a preconditioner."""
+
+    def __init__(self, steps: Any) -> None:
+        self.steps = steps
+
+    def mult(self, _: Any, x: Any, out: Any) -> None:
+        self.steps.apply_operator(x.array_r, out.array_w)
+
+    def apply(self, _: Any, residual: Any, out: Any) -> None:
+        self.steps.error_of(mix(self.steps.image, 1, residual.array_r), out.array_w)
+
+
+class PetscCycles:
+    """Cycles of PETSc's Krylov method, which is GMRES unless its options say otherwise."""
+
+    def __init__(self, steps: Any) -> None:
+        size, self.iterations = (len(steps.weights), PETSc.DECIDE), 0
+        self.krylov = krylov = PETSc.KSP().create(COMM)
+        operator = PETSc.Mat().createPython((size, size), _Shell(steps), COMM)
+        operator.setUp()
+        krylov.setOperators(operator)
+        krylov.setType("gmres")
+        krylov.setGMRESRestart(_RESTART)
+        krylov.getPC().setType("python")
+        krylov.getPC().setPythonContext(_Shell(steps))
+        krylov.setMonitor(lambda _, step, size: announce(f"solving: iteration {step}"))
+        with _explained():
+            krylov.setFromOptions()
+
+    def cycle(self, residual: np.ndarray, error: np.ndarray, gain: float, length: int, x: np.ndarray) -> bool:
+        if not math.isfinite(gain):
+            raise SolverError(_BROKE_DOWN)
+        with _explained():
+            self.krylov.setTolerances(min(gain, 0.5), 0, 1e30, length)
+            self.krylov.solve(_vector(residual), _vector(error))
+        self.iterations += max(1, self.krylov.getIterationNumber())
+        if self.krylov.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_NANORINF:
+            raise SolverError(_BROKE_DOWN)
+        mix(x, 1, error, 1, x)
+        return self.krylov.getConvergedReason() > 0
+
+
+class OptionsMethod:
+    """The solver that -pc_type and the other options describe, on the assembled matrix. Each part is a field."""
+
+    def __init__(self, parts: list[slice]) -> None:
+        self.parts, self.iterations = parts, 0
+
+    def __call__(self, rows: scipy.sparse.csr_array) -> Callable[[np.ndarray], np.ndarray]:
+        matrix, krylov = _matrix(rows), PETSc.KSP().create(COMM)
+        krylov.setOperators(matrix)
+        krylov.setTolerances(1e-8)
+        with _explained():
+            krylov.setFromOptions()
+        if krylov.getPC().getType() == "fieldsplit":
+            first = matrix.getOwnershipRange()[0]
+            for name, part in enumerate(self.parts):
+                field = PETSc.IS().createStride(part.stop - part.start, first + part.start, 1, COMM)
+                krylov.getPC().setFieldSplitIS((str(name), field))
+
+        def solve(b: np.ndarray) -> np.ndarray:
+            x = np.zeros(len(b))
+            with _explained():
+                krylov.solve(_vector(b), _vector(x))
+            self.iterations += krylov.getIterationNumber()
+            if (reason := krylov.getConvergedReason()) < 0:
+                name = next(name for name, value in vars(PETSc.KSP.ConvergedReason).items() if value == reason)
+                raise SolverError(f"PETSc's solver did not converge ({name}). Change its options, or drop -pc_type.")
+            return x
+
+        return solve

@@ -1,0 +1,1 @@
+"""The grid and its leaves. They know no shape."""

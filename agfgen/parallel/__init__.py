@@ -1,0 +1,1 @@
+"""Ranks and threads, and the memory and cores that they may use."""

@@ -1,1 +1,0 @@
-"""Work shared among the processes of an MPI run. In a plain run there is one rank, and MPI is never imported."""

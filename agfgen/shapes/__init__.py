@@ -1,0 +1,1 @@
+"""What is inside. Shapes know no grid."""

@@ -1,0 +1,1 @@
+"""Splits a level set with kinks into smooth walls."""

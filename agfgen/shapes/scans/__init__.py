@@ -1,0 +1,1 @@
+"""Finds the wall between the phases of an image."""

@@ -1,0 +1,1 @@
+"""Mends triangles, and unites them into one closed polyhedron."""

@@ -1,0 +1,1 @@
+"""What a system's form and operator tell about it, and how far a solution can be trusted."""

@@ -1,0 +1,1 @@
+"""Multigrid, and the block preconditioners that are made of it."""

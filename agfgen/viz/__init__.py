@@ -1,0 +1,1 @@
+"""Tessellation, plots, and files to look at."""

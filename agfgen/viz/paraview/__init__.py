@@ -1,0 +1,1 @@
+"""VTU, PVTU and PVD files."""

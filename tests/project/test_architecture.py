@@ -1,0 +1,85 @@
+"""Imports run one way, and C stays in the templates."""
+
+import ast
+import graphlib
+import re
+from pathlib import Path
+
+import pytest
+
+PACKAGE = Path(__file__).parents[2] / "agfgen"
+LAYERS = [
+    *("errors", "checks", "progress", "limits", "ranks", "resources", "threads", "elements", "forms", "codegen"),
+    *("jit", "geometry", "spaces", "assembly", "solvers", "problems", "io", "case", "generate", "__init__", "cli"),
+    "__main__",
+]
+C_CODE = re.compile(
+    r"#\s*(include\s*[<\"]|define \w|pragma \w|ifn?def \w)"
+    r"|\b(void|double|float|int|u?int\d+_t)[ *]+\w+\s*(\([^)]*\)\s*[{;]|=[^;\n]*;|\[\w*\]\s*[;=]|;$)"
+    r"|\bfor\s*\([^;)]*;[^;)]*;"
+    r"|\btypedef\s+struct\b",
+    re.MULTILINE,
+)
+
+
+def module_name(path):
+    return ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__")
+
+
+TREES = {module_name(path): ast.parse(path.read_text(encoding="utf-8")) for path in sorted(PACKAGE.rglob("*.py"))}
+
+
+def imports(tree):
+    """The package's modules that are imported anywhere, even inside a function."""
+    found = set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            found |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, "a relative import would hide from these tests"
+            members = (f"{node.module}.{alias.name}" for alias in node.names)
+            found |= {member if member in TREES else node.module for member in members}
+    return found & TREES.keys()
+
+
+def layer(module):
+    return LAYERS.index([*module.split("."), "__init__"][1])
+
+
+def test_imports_follow_the_layers():
+    edges = [(module, other) for module, tree in TREES.items() for other in imports(tree)]
+    assert ("agfgen.jit.cache", "agfgen.codegen.source") in edges
+    assert [(module, other) for module, other in edges if layer(other) > layer(module)] == []
+
+
+def test_imports_have_no_cycle():
+    order = graphlib.TopologicalSorter({module: imports(tree) for module, tree in TREES.items()}).static_order()
+    assert sorted(order) == sorted(TREES)
+
+
+def test_no_c_sits_in_python_strings():
+    strings = [
+        (module, node.value)
+        for module, tree in TREES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Constant) and isinstance(node.value, str)
+    ]
+    assert [(module, text) for module, text in strings if C_CODE.search(text)] == []
+
+
+@pytest.mark.parametrize(
+    "text", ["#include <math.h>", "void f(int n) {", "double t0 = x * y;", "for (i = 0; i < n; i++)", "int64_t size;"]
+)
+def test_c_would_be_noticed(text):
+    assert C_CODE.search(text)
+
+
+def test_no_text_can_reach_eval_or_a_shell():
+    found = []
+    for module, tree in TREES.items():
+        for call in (node for node in ast.walk(tree) if isinstance(node, ast.Call)):
+            name = ast.unparse(call.func)
+            banned = name in ("eval", "exec", "os.system", "os.popen") or name.endswith("parse_expr")
+            if banned or any(keyword.arg == "shell" for keyword in call.keywords):
+                found.append(f"{module}:{call.lineno}")
+    assert found == []
