@@ -1,14 +1,20 @@
 """Users' data as sympy objects. Text is refused, because sympy would run it."""
 
 import numbers
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import sympy as sp
+from numpy.typing import ArrayLike
 
 from agfgen import checks
 from agfgen.errors import AgfgenError, brief
 from agfgen.forms.sampled import Coefficient
+
+Expression: TypeAlias = sp.Expr | sp.MatrixBase  # a scalar, a vector or a matrix in a form
+# What users may give where an expression is wanted. A Python function takes an array for each coordinate.
+Data: TypeAlias = float | Expression | ArrayLike | Sequence["Data"] | Callable[..., ArrayLike]
 
 
 def is_matrix(value: Any) -> bool:

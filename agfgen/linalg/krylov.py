@@ -13,8 +13,8 @@ import scipy.linalg
 from agfgen.linalg.failures import SolverError
 from agfgen.linalg.petsc import PetscCycles
 from agfgen.linalg.vectors import Basis, dot, mix, norm
-from agfgen.mesh.grid import physical_memory
 from agfgen.parallel import world
+from agfgen.parallel.resources import usable_memory
 from agfgen.progress import announce
 
 _LONGEST_CYCLE = 200
@@ -127,7 +127,7 @@ def gmres(steps: Steps, b: np.ndarray, stopping: Stopping, start: np.ndarray | N
     residual = b.copy() if start is None else b - steps.apply_operator(x, np.empty(len(b)))
     error = np.empty(len(b))
     solver = PetscCycles(steps) if world.DISTRIBUTED else _Cycles(steps)
-    longest = int(np.clip(0.5 * physical_memory() / world.total(b.nbytes), 10, _LONGEST_CYCLE))
+    longest = int(np.clip(0.5 * usable_memory() / world.total(b.nbytes), 10, _LONGEST_CYCLE))
     steps.error_of(mix(steps.image, 1, residual), error)
     size = norm(error)
     total = size if start is None else norm(x)

@@ -17,9 +17,6 @@ MAX_CELLS = 2**27 * world.SIZE  # so that every vertex, edge and face of a rank 
 _BYTES_PER_CELL = 450  # of a Domain with all its cells active
 
 
-physical_memory = usable_memory
-
-
 class Grid:
     """The box from `lower` to `upper`, with one count of `cells` for every axis or one for each.
 

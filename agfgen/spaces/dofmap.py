@@ -105,11 +105,11 @@ def _number(
             f"The space would have {count:,} nodes, which is past the limit. Use fewer cells or a lower order."
         )
     piece_to_nodes, homes = np.empty((len(entities), element.size), np.int32), np.empty(count, np.int64)
-    kernel.number_nodes(numbering, counts, of_cells, homes)
-    return of_cells, homes, int(counts[0]), int(counts[:2].sum())
+    kernel.number_nodes(numbering, counts, piece_to_nodes, homes)
+    return piece_to_nodes, homes, int(counts[0]), int(counts[:2].sum())
 
 
-def _halo(mesh: Mesh, of_cells: np.ndarray, ghosts: np.ndarray, starts: np.ndarray) -> Halo:
+def _halo(mesh: Mesh, piece_to_nodes: np.ndarray, ghosts: np.ndarray, starts: np.ndarray) -> Halo:
     """Asks the owner of each ghost's home cell for its number. That rank may first have to ask another."""
     owned = starts[world.RANK + 1] - starts[world.RANK]
     if world.SIZE == 1:
@@ -117,7 +117,7 @@ def _halo(mesh: Mesh, of_cells: np.ndarray, ghosts: np.ndarray, starts: np.ndarr
     numbers = np.full(owned + len(ghosts) + 1, -1)
     numbers[:owned] = np.arange(starts[world.RANK], starts[world.RANK + 1])
     for _ in range(2):
-        numbers[owned:-1] = mesh.halo.update(numbers.take(of_cells, mode="clip")).ravel()[ghosts]
+        numbers[owned:-1] = mesh.halo.update(numbers.take(piece_to_nodes, mode="clip")).ravel()[ghosts]
     return Halo.of_numbers(starts, numbers[owned:-1])
 
 
@@ -125,7 +125,7 @@ def number_nodes(mesh: Mesh, element: Element, continuous: bool, extension: str 
     aggregates = mesh.aggregates
     is_root = aggregates.is_root if extension else np.ones(len(mesh.fractions), bool)
     with world.apart():
-        of_cells, homes, owned, free = _number(mesh, element, continuous, is_root)
+        piece_to_nodes, homes, owned, free = _number(mesh, element, continuous, is_root)
 
     cells, local = np.divmod(homes[free:], element.size)
     # The weights depend only on the node and the step to the root, so each pair that occurs is worked out once.
@@ -139,9 +139,11 @@ def number_nodes(mesh: Mesh, element: Element, continuous: bool, extension: str 
     load(constraint_source(source)).constraints(len(offsets), offsets, table)
     weights = table[(np.cumsum(occurs) - 1)[keys]]
     weights[aggregates.roots[cells] < 0] = 0  # too far out in the halo for any of our integrals to reach
-    columns = of_cells.take([element.nodes.index(node) for node in source.nodes], axis=1)[aggregates.roots[cells]]
+    columns = piece_to_nodes.take([element.nodes.index(node) for node in source.nodes], axis=1)[aggregates.roots[cells]]
     starts = np.arange(len(cells) + 1, dtype=np.int32 if weights.size < 2**31 else np.int64) * source.size
     constraints = scipy.sparse.csr_array((weights.ravel(), columns.ravel(), starts), shape=(len(cells), free))
     constraints.eliminate_zeros()
     starts = world.offsets(owned)
-    return DofMap(of_cells, constraints, homes[:free], owned, starts, _halo(mesh, of_cells, homes[owned:free], starts))
+    return DofMap(
+        piece_to_nodes, constraints, homes[:free], owned, starts, _halo(mesh, piece_to_nodes, homes[owned:free], starts)
+    )

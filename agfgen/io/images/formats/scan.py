@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from agfgen.errors import AgfgenError
-from agfgen.mesh.grid import physical_memory
 from agfgen.parallel import world
+from agfgen.parallel.resources import usable_memory
 from agfgen.parallel.slabs import Slabs
 
 MAX_VOXELS = 2**28 * world.SIZE
@@ -43,7 +43,7 @@ def check_extent(shape: Sequence[int], source: object) -> None:
             f"{source} has shape {tuple(shape)}. An image needs one channel of voxels along axes (y, x) or (z, y, x)."
         )
     count = math.prod(shape)
-    if count > (limit := min(MAX_VOXELS, physical_memory() // _BYTES_PER_VOXEL)):
+    if count > (limit := min(MAX_VOXELS, usable_memory() // _BYTES_PER_VOXEL)):
         raise AgfgenError(f"{source} has {count:,} voxels, and the limit here is {limit:,}. Crop it, or bin it.")
 
 
