@@ -4,8 +4,6 @@ import sys
 
 import pytest
 
-os.environ.setdefault("MPLBACKEND", "Agg")  # no test may open a window
-
 
 class Python:
     """Runs fresh interpreters in a folder. Keywords set environment variables, and None unsets one."""
