@@ -105,21 +105,32 @@ int64_t agf_cut(const agf_shape *shape, int64_t count, const int32_t *cells, int
                 const double *gauss, agf_points *points, int64_t *ends, double *unresolved);
 void agf_release(agf_points *points);
 void agf_distances(const agf_shape *shape, int64_t count, const double *points, double *distances, int32_t *labels);
-int64_t agf_number_entities(const int32_t *cells, const int32_t *periodic, const int32_t *active,
-                            const int32_t *neighbours, const int32_t *roots, const int32_t *to_root,
-                            int32_t *entities, int64_t *owners);
 
-/* The entities of the cells, and the nodes of an element on each. A discontinuous element has one slot. */
+/* The pieces of a mesh, the wet facets that link them, and their aggregates. */
 typedef struct {
-    int64_t cells, entity_count;
+    int64_t pieces, links;
+    const int32_t *below, *above; /* [links] */
+    const int8_t *axes;           /* [links] */
+    const int32_t *roots;         /* [pieces] */
+    const int32_t *steps;         /* [pieces][dim] to the root */
+    const int32_t *cells;         /* [pieces][dim] in the grid, which only order the entities */
+    int32_t counts[3];            /* of the grid's cells */
+} agf_piece_graph;
+
+int64_t agf_join_slots(const agf_piece_graph *graph, int32_t *entities);
+int64_t agf_order_entities(const agf_piece_graph *graph, int64_t count, int32_t *entities, int64_t *owners);
+
+/* The entities of the pieces, and the nodes of an element on each. A discontinuous element has one slot. */
+typedef struct {
+    int64_t pieces, entity_count;
     int32_t slots, nodes;
-    const int32_t *entities;              /* [cells][slots] */
+    const int32_t *entities;              /* [pieces][slots] */
     const int64_t *owners;                /* [entities] flat slots */
-    const int8_t *kinds;                  /* [cells] */
+    const int8_t *kinds;                  /* [pieces] */
     const int64_t *slot_starts, *by_slot; /* the element's nodes, sorted by slot */
 } agf_numbering;
 
-int64_t agf_number_nodes(const agf_numbering *numbering, int64_t *counts, int32_t *of_cells, int64_t *homes);
+int64_t agf_number_nodes(const agf_numbering *numbering, int64_t *counts, int32_t *piece_to_nodes, int64_t *homes);
 
 /* ---- Linear algebra. A vector holds all components of a node together. ---- */
 

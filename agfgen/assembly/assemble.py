@@ -1,26 +1,50 @@
-"""Runs a form's kernels over batches of aggregates, and sums the results."""
+"""Runs a form's kernels over its batches, and sums the results."""
 
 import math
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from agfgen.assembly.gather import Piece, gather, gather_source
-from agfgen.assembly.integrals import Block, Job, PreparedForm
-from agfgen.assembly.operators import BlockOperator, Operator, SparsePart, UniformPart
+from agfgen.arrays import Floats, Integers
+from agfgen.assembly.blocks import Block
+from agfgen.assembly.gather import LocalMatrices, gather, gather_source
+from agfgen.assembly.integrals import Job, PreparedForm
+from agfgen.assembly.operators import BlockOperator, Operator
+from agfgen.assembly.parts import Part, SparsePart, UniformPart
 from agfgen.forms.form import Form, as_form
 from agfgen.jit.library import load_all
-from agfgen.parallel import world
-from agfgen.parallel.threads import parallel_map
-from agfgen.spaces.pointwise import domains_in
-from agfgen.spaces.space import Space
+from agfgen.spaces.coefficients import domains_in
+from agfgen.spaces.space import FunctionSpace, Space
+
+Assembled = float | Floats | scipy.sparse.csr_array
 
 
-def assemble(form: Form) -> Any:
-    """A float, a vector or a sparse matrix, as the form has no argument, a test function, or both."""
+def assemble(form: Form) -> Assembled:
+    """Integrates a form.
+
+    Parameters
+    ----------
+    form : form
+        A sum of expressions times `dx`, `ds` or `dS`.
+
+    Returns
+    -------
+    float, numpy.ndarray or scipy.sparse.csr_array
+        A number if the form has no test function, a vector if it has one, and a matrix if it has a trial function too.
+        Rows and columns are the free unknowns. Under MPI a rank gets its own rows.
+
+    Examples
+    --------
+    >>> import agfgen as ag
+    >>> domain = ag.Domain(ag.Grid((0, 0), (3, 2), 4))
+    >>> round(ag.assemble(1 * ag.ds(domain=domain)), 12)
+    10.0
+    >>> V = ag.FunctionSpace(domain, "Q", 1)
+    >>> ag.assemble(ag.TrialFunction(V) * ag.TestFunction(V) * ag.dx).shape
+    (25, 25)
+    """
     form = as_form(form, "What is assembled")
     if all(integral.vanishes for integral in form.integrals):
         return _zero_like(form)
@@ -32,7 +56,7 @@ def assemble(form: Form) -> Any:
     return assemble_operator(prepared, prepared.test, prepared.trial, all_sparse=True).matrix()
 
 
-def _zero_like(form: Form) -> Any:
+def _zero_like(form: Form) -> Assembled:
     """sympy turns 0 * v into 0 before a measure sees it, and then only a plain zero can be given."""
     if form.sample is None or not domains_in([form.sample.integrand]):
         return 0.0
@@ -45,62 +69,55 @@ def _zero_like(form: Form) -> Any:
 
 
 def assemble_number(form: PreparedForm) -> float:
-    def work(job: Job) -> float:
-        batch, fields = job.evaluate()
-        return float(job.integral.coefficients.factors[0] * fields.sum()) * (len(job.sides[0]) // batch.size)
-
     load_all(form.sources)
-    with world.apart():
-        own = math.fsum(parallel_map(work, form.jobs()))
-    return world.total(own)
+    mesh = form.domain.mesh
+    return mesh.total(math.fsum(mesh.map(Job.number, form.jobs())))
 
 
-def _integrated(form: PreparedForm) -> Iterator[tuple[Job, list[tuple[Block, np.ndarray]]]]:
-    with world.apart():
-        jobs = form.jobs()
-        return zip(jobs, parallel_map(Job.local_matrices, jobs), strict=True)
+def _local_matrices(form: PreparedForm) -> Iterator[tuple[Job, Block, Floats]]:
+    """Each is handed on and forgotten, so that its memory can be freed."""
+    jobs = form.jobs()
+    for job, results in zip(jobs, form.domain.mesh.map(Job.local_matrices, jobs), strict=True):
+        while results:
+            yield job, *results.pop()
 
 
-def assemble_vector(form: PreparedForm, space: Space) -> np.ndarray:
+def _summed(space: FunctionSpace, shares: list[tuple[Integers, Floats]]) -> Floats:
+    """Each share has pieces, and their local vectors as (pieces, components, nodes)."""
+    dofmap = space.dofmap
+    sums = np.zeros((dofmap.count, space.components))
+    if shares:
+        pieces, local = map(np.concatenate, zip(*shares, strict=True))
+        nodes = dofmap.piece_to_nodes[pieces].ravel()
+        for component in range(space.components):
+            sums[:, component] = np.bincount(nodes, local[:, component].ravel(), dofmap.count)
+    return dofmap.condense(sums).ravel()
+
+
+def assemble_vector(form: PreparedForm, space: Space) -> Floats:
     load_all(form.sources)
-    found = defaultdict(list)
-    for job, results in _integrated(form):
-        for block, local in results:
-            cells = job.sides[block.sides[0]]
-            found[block.parts[0]].append(
-                (cells, np.broadcast_to(local[:, :, 0, :, 0], (len(cells), *local.shape[1:4:2])))
-            )
-    vector = np.zeros(space.local_size)
-    for number, (part, place) in enumerate(zip(space.parts, space.part_slices, strict=True)):
-        nodes, sums = part.dofmap, np.zeros((part.dofmap.count, part.components))
-        if found[number]:
-            cells, local = map(np.concatenate, zip(*found[number], strict=True))
-            places = nodes.piece_to_nodes[cells].ravel()
-            for component, values in enumerate(local.swapaxes(0, 1)):
-                sums[:, component] = np.bincount(places, values.ravel(), nodes.count)
-        vector[place] = nodes.condense(sums).ravel()
-    return vector
+    shares = defaultdict(list)
+    for job, block, local in _local_matrices(form):
+        pieces = job.sides[block.sides[0]]
+        vectors = local[:, :, 0, :, 0]
+        shares[block.parts[0]].append((pieces, np.broadcast_to(vectors, (len(pieces), *vectors.shape[1:]))))
+    return np.concatenate([_summed(part, shares[number]) for number, part in enumerate(space.parts)])
 
 
 def assemble_operator(form: PreparedForm, test: Space, trial: Space, all_sparse: bool = False) -> BlockOperator:
     """Unless `all_sparse`, whole cells that share a local matrix are left as that."""
     blocks = [block for integral in form.integrals for block in integral.blocks]
     load_all([*form.sources, *(gather_source(*block.components) for block in blocks)])
-    pieces = defaultdict(list)
-    parts: dict[tuple[int, int], list[SparsePart | UniformPart]] = defaultdict(list)
-    for job, results in _integrated(form):
-        measure = job.integral.integral.measure
-        shared = measure.kind == "dx" and not measure.parts and job.integral.is_uniform_on(job.entities)
-        while results:
-            block, local = results.pop()
-            if shared and block.trial and not all_sparse:
-                parts[block.parts].append(UniformPart(block.test, block.trial, job.sides[0], local[0], block.copies))
-            else:
-                pieces[block.parts, block.copies].append(
-                    Piece(job.sides[block.sides[0]], job.sides[block.sides[1]], local)
-                )
-    for (i, j), copies in list(pieces):
-        matrix = gather(pieces.pop(((i, j), copies)), test.parts[i].dofmap, trial.parts[j].dofmap)
+    parts: dict[tuple[int, int], list[Part]] = defaultdict(list)
+    to_gather = defaultdict(list)
+    for job, block, local in _local_matrices(form):
+        if job.is_bulk and block.trial and not all_sparse:
+            parts[block.parts].append(UniformPart(block.test, block.trial, job.sides[0], local[0], block.copies))
+        else:
+            row_pieces, column_pieces = (job.sides[side] for side in block.sides)
+            to_gather[block.parts, block.copies].append(LocalMatrices(row_pieces, column_pieces, local))
+    for (i, j), copies in list(to_gather):
+        matrix = gather(to_gather.pop(((i, j), copies)), test.parts[i].dofmap, trial.parts[j].dofmap)
         parts[i, j].append(SparsePart(matrix, copies))
     rows = [[Operator(v, u, parts[i, j]) for j, u in enumerate(trial.parts)] for i, v in enumerate(test.parts)]
     return BlockOperator(test, trial, rows)

@@ -1,11 +1,10 @@
 """Error norms."""
 
 import math
-from typing import Any
 
 from agfgen.assembly.assemble import assemble
 from agfgen.errors import AgfgenError, brief, choices
-from agfgen.forms.data import as_shaped, entries
+from agfgen.forms.data import Data, as_shaped, entries
 from agfgen.forms.form import dx
 from agfgen.forms.operators import grad
 from agfgen.spaces.function import Function
@@ -13,8 +12,29 @@ from agfgen.spaces.function import Function
 _NORMS = ("L2", "H1", "H10")
 
 
-def errornorm(exact: Any, uh: Function, norm: str = "L2") -> float:
-    """The norm of `exact - uh`: "L2", "H1", or the seminorm "H10"."""
+def errornorm(exact: Data, uh: Function, norm: str = "L2") -> float:
+    """The norm of the difference between some data and a Function.
+
+    Parameters
+    ----------
+    exact : number, sympy expression, tuple, Python function or Function
+        Of the same shape as `uh`.
+    uh : Function
+    norm : {"L2", "H1", "H10"}, optional
+        "H10" is the seminorm, which takes only the gradient.
+
+    Returns
+    -------
+    float
+
+    Examples
+    --------
+    >>> import agfgen as ag
+    >>> from sympy.abc import x, y
+    >>> zero = ag.Function(ag.FunctionSpace(ag.Domain(ag.Grid((0, 0), (1, 1), 2)), "Q", 1))
+    >>> round(ag.errornorm(3 * x + 4 * y, zero, "H10"), 12)
+    5.0
+    """
     if not isinstance(uh, Function):
         raise AgfgenError(f"errornorm takes the exact solution first and then a Function, not {brief(uh)}.")
     if norm not in _NORMS:

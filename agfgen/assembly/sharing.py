@@ -1,11 +1,11 @@
 """Under MPI a rank integrates its own cells, which touch some nodes of other ranks. Vectors hold only its own."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from agfgen.arrays import Flags, Floats, Integers
 from agfgen.jit.library import ffi
 from agfgen.parallel import world
 from agfgen.parallel.halo import Halo
@@ -15,14 +15,16 @@ from agfgen.spaces.dofmap import DofMap
 SPLIT = world.SIZE > 1  # whether kernels must reach other ranks' entries
 
 Layout = Sequence[tuple[DofMap, int]]  # the nodes of each part of a vector, and the unknowns at each
+GhostView = tuple[int, object]  # an `agf_ghosts`: the count of own entries, and a pointer to those past them
 
 
-def global_numbers(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+def global_numbers(layout: Layout) -> tuple[Integers, Integers]:
     """Of the unknowns that a rank knows, and where each rank's own begin. They run rank by rank, then part by part."""
-    sizes = np.array([np.diff(nodes.starts) * width for nodes, width in layout])
+    sizes = np.array([np.diff(nodes.rank_starts) * width for nodes, width in layout])
     starts = np.append(0, np.cumsum(sizes.sum(axis=0)))
+    part_starts = starts[:-1] + np.cumsum(sizes, axis=0) - sizes  # (parts, ranks)
     numbers = []
-    for (nodes, width), firsts in zip(layout, starts[:-1] + np.cumsum(sizes, axis=0) - sizes, strict=True):
+    for (nodes, width), firsts in zip(layout, part_starts, strict=True):
         own = firsts[world.RANK] + width * np.arange(nodes.owned)
         ghosts = firsts[nodes.halo.ranks] + width * nodes.halo.sources
         numbers.append((np.concatenate([own, ghosts])[:, None] + np.arange(width)).ravel())
@@ -42,21 +44,22 @@ class Ghosts:
     """Room for the entries of a vector that are other ranks', with `width` for each item of the halo."""
 
     def __init__(self, halo: Halo, width: int) -> None:
-        self.halo, self.values = halo, np.zeros((halo.ghosts.max(initial=-1) + 1, width))
+        self.halo = halo
+        self.values = np.zeros((halo.ghosts.max(initial=-1) + 1, width))
         self.struct = halo.size * width, ffi.from_buffer("double *", self.values)
 
     @classmethod
-    def at(cls, nodes: DofMap, width: int, used: np.ndarray) -> "Ghosts":
+    def at(cls, nodes: DofMap, width: int, used: Flags) -> "Ghosts":
         """Of the free nodes that are marked as used."""
         return cls(nodes.halo.only(used[nodes.owned :]), width)
 
-    def fetch(self, x: np.ndarray) -> Any:
+    def fetch(self, x: Floats) -> GhostView:
         self.halo.update(x.reshape(-1, self.values.shape[1]), self.values)
         return self.struct
 
-    def clear(self) -> Any:
+    def clear(self) -> GhostView:
         self.values[:] = 0
         return self.struct
 
-    def add_to(self, x: np.ndarray) -> None:
+    def add_to(self, x: Floats) -> None:
         self.halo.add_up(x.reshape(-1, self.values.shape[1]), self.values)

@@ -3,10 +3,13 @@
 import threading
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
-from agfgen.cut.rules import MAX_GAUSS, Entities, Rule, gauss, outward, point_count
+from agfgen.arrays import Floats, Integers, Selection
+from agfgen.cut.batch import CellBatch
+from agfgen.cut.rules import MAX_GAUSS, Rule, gauss, outward, point_count
 from agfgen.cut.tree import PackedShape
 from agfgen.errors import AgfgenError
 from agfgen.jit.library import Struct, ffi, load
@@ -17,6 +20,7 @@ OUTSIDE, INSIDE, UNDECIDED = range(3)
 USUAL_COUNT = 3  # the rule that is made with the domain; it serves every degree up to 5
 _KEPT_POINTS = 4_000_000  # larger rules of other degrees are made batch by batch
 _LABELS = 1 << 24
+FULL = 1 - 1e-12  # a fraction above this is whole
 
 _FAILURES = {
     1: "The level set is not a real number at {}. Guard roots and logarithms by a maximum with 0, and use atan2.",
@@ -32,75 +36,106 @@ def _check(grid: Grid, report: Struct) -> None:
         raise AgfgenError(_FAILURES[report.address.failure].format(grid.describe(where)))
 
 
-def classify(grid: Grid, shape: PackedShape, box: np.ndarray) -> np.ndarray:
-    """Whether each cell between the box's two corners is surely outside, surely inside, or near a wall."""
-    (lower, upper), states, cutter = box.tolist(), np.empty(box[1] - box[0], np.int8), load(shape.cutter)
+def classify(grid: Grid, shape: PackedShape, box: Integers) -> Integers:
+    """Whether each cell between the box's two corners is surely OUTSIDE, surely INSIDE, or UNDECIDED."""
+    lower, upper = box.tolist()
+    states = np.empty(box[1] - box[0], np.int8)
+    cutter = load(shape.cutter)
 
-    def slab(span: tuple[int, int]) -> None:
-        report, (start, stop) = Struct("agf_points"), (lower[0] + end for end in span)
-        cutter.classify(shape, [start, *lower[1:]], [stop, *upper[1:]], report, states[slice(*span)])
+    def classify_slab(span: tuple[int, int]) -> None:
+        start, stop = span
+        report = Struct("agf_points")
+        cutter.classify(shape, [lower[0] + start, *lower[1:]], [lower[0] + stop, *upper[1:]], report, states[start:stop])
         _check(grid, report)
 
-    parallel_map(slab, spans(len(states), 16 if grid.dim == 3 else 128))
+    parallel_map(classify_slab, spans(len(states), 16 if grid.dim == 3 else 128))
     return states
 
 
-def distances(grid: Grid, shape: PackedShape, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For positions in cells, about how far outside the shape they are, and the label of the nearest wall."""
-    positions, cutter = np.ascontiguousarray(positions, float), load(shape.cutter)
-    gaps, labels = np.empty(len(positions)), np.empty(len(positions), np.int32)
-    parts = [slice(*span) for span in spans(len(positions), 50_000)]
-    parallel_map(
-        lambda part: cutter.distances(shape, len(gaps[part]), positions[part], gaps[part], labels[part]), parts
-    )
+def distances(shape: PackedShape, coordinates: Floats) -> tuple[Floats, Integers]:
+    """For rows of grid coordinates, about how many cells outside the shape they are, and the nearest wall's label."""
+    coordinates = np.ascontiguousarray(coordinates, float)
+    cutter = load(shape.cutter)
+    gaps = np.empty(len(coordinates))
+    labels = np.empty(len(coordinates), np.int32)
+
+    def measure(span: tuple[int, int]) -> None:
+        start, stop = span
+        cutter.distances(shape, stop - start, coordinates[start:stop], gaps[start:stop], labels[start:stop])
+
+    parallel_map(measure, spans(len(coordinates), 50_000))
     return gaps, labels
 
 
 @cache
-def _gauss_table(largest: int) -> np.ndarray:
+def _gauss_table(largest: int) -> Floats:
     table = np.zeros((largest + 1, 2, MAX_GAUSS))
     for count in range(1, largest + 1):
         table[count, :, :count] = gauss(count)
     return table
 
 
+class _Points(NamedTuple):
+    """What the cutter gives for some members."""
+
+    inner: Floats  # (dim + 1, points): place and weight
+    walls: Floats  # (2 dim + 2, points): place, weight, normal and label
+    counts: Integers  # (2, members): of the inner points and those on walls
+    unresolved: Floats  # (members,)
+
+
 @dataclass(frozen=True)
 class Cut:
-    """The rules of some cells or facets. Walls have one entity for each cell and name, sorted by `keys`."""
+    """The rules of the members of a CutSet."""
 
-    inner: Rule
-    walls: Rule
-    keys: np.ndarray
-    unresolved: np.ndarray
+    inner: Rule  # an entity for each member
+    walls: Rule  # an entity for each member and label that has a wall, sorted by `keys`
+    keys: Integers  # (walls,)
+    unresolved: Floats  # (members,): the area in which the cutter could not follow the wall, in facets
 
     @property
-    def wall_cells(self) -> np.ndarray:
+    def wall_members(self) -> Integers:
         return self.keys // _LABELS
 
     @property
-    def wall_labels(self) -> np.ndarray:
+    def wall_labels(self) -> Integers:
         return self.keys % _LABELS
 
-    def walls_at(self, cells: np.ndarray, labels: np.ndarray) -> Rule:
-        keys, starts = cells * _LABELS + labels, np.append(self.walls.start, len(self.walls.weights))
-        start, stop = (starts[np.searchsorted(self.keys, keys, side)] for side in ("left", "right"))
+    def walls_at(self, members: Integers, labels: Integers) -> Rule:
+        keys = members * _LABELS + labels
+        starts = np.append(self.walls.start, len(self.walls.weights))
+        start = starts[np.searchsorted(self.keys, keys, "left")]
+        stop = starts[np.searchsorted(self.keys, keys, "right")]
         return replace(self.walls, start=start, stop=stop)
 
 
 class CutSet:
-    """Cells near a wall, or their facets at one end of an axis."""
+    """Cells near a wall, or their facets at one end of an axis. These are its members.
 
-    def __init__(self, grid: Grid, shape: PackedShape, positions: np.ndarray, axis: int = -1, end: int = 0) -> None:
-        self.grid, self.shape, self.axis, self.end = grid, shape, axis, end
+    `positions` (members, dim) are their lower corners, `full` is the measure of a whole one, and `fractions` (members,)
+    say how much of each is inside the shape. `usual` holds the rules that are made at once.
+    """
+
+    def __init__(self, grid: Grid, shape: PackedShape, positions: Integers, axis: int = -1, end: int = 0) -> None:
+        self.grid = grid
+        self.shape = shape
+        self.axis = axis
+        self.end = end
         self.positions = np.ascontiguousarray(positions + end * (np.arange(grid.dim) == axis), np.int32)
         self.full = float(np.prod(grid.spacing) / (grid.spacing[axis] if axis >= 0 else 1))
+        self._member_dim = grid.dim - 1 if axis >= 0 else grid.dim
         self.usual = self._cut(USUAL_COUNT, self.positions)
-        self.fractions = self.usual.inner.sums() / self.full
-        self._kept, self._lock = {USUAL_COUNT: self.usual}, threading.Lock()
+        fractions = self.usual.inner.sums() / self.full
+        self.fractions = np.where(fractions > FULL, 1, fractions)
+        self._kept = {USUAL_COUNT: self.usual}
+        self._lock = threading.Lock()
 
-    def _run(self, count: int, positions: np.ndarray) -> tuple[np.ndarray, ...]:
-        dim, cutter, points = self.grid.dim, load(self.shape.cutter), Struct("agf_points")
-        ends, unresolved = np.zeros((len(positions) + 1, 2), np.int64), np.empty(len(positions))
+    def _run(self, count: int, positions: Integers) -> _Points:
+        dim = self.grid.dim
+        cutter = load(self.shape.cutter)
+        points = Struct("agf_points")
+        ends = np.zeros((len(positions) + 1, 2), np.int64)
+        unresolved = np.empty(len(positions))
         # Each integration along an oblique cut adds the degree of one more axis to the next.
         orders = [count, 2 * count, 3 * count]
         try:
@@ -113,73 +148,88 @@ class CutSet:
             )
         finally:
             cutter.release(points)
-        return inner, walls, np.diff(ends, axis=0).T, unresolved
+        return _Points(inner, walls, np.diff(ends, axis=0).T, unresolved)
 
-    def _cut(self, count: int, positions: np.ndarray) -> Cut:
+    def _inner_rule(self, points: _Points) -> Rule:
         dim = self.grid.dim
-        parts = spans(len(positions), 48 if dim - (self.axis >= 0) == 3 else 256) or [(0, 0)]
-        chunks = parallel_map(lambda span: self._run(count, positions[slice(*span)]), parts)
-        inner, walls, sizes, unresolved = (np.concatenate(arrays, axis=-1) for arrays in zip(*chunks, strict=True))
-        inner[dim] *= self.full
-        walls[dim] *= self.full
+        table = points.inner
+        table[dim] *= self.full
         normals = None
         if self.axis >= 0:
-            inner[self.axis] = self.end
-            normals = np.repeat(outward(self.grid, self.axis, self.end)[:, None], inner.shape[1], axis=1)
-        keys = np.repeat(np.arange(len(positions)) * _LABELS, sizes[1]) + walls[-1].astype(np.int64)
+            table[self.axis] = self.end
+            normals = np.repeat(outward(dim, self.axis, self.end)[:, None], table.shape[1], axis=1)
+        stop = np.cumsum(points.counts[0])
+        return Rule(table[:dim], table[dim], stop - points.counts[0], stop, normals)
+
+    def _wall_rule(self, points: _Points) -> tuple[Rule, Integers]:
+        """And the key of each of its entities."""
+        dim = self.grid.dim
+        table = points.walls
+        table[dim] *= self.full
+        members = np.arange(len(points.unresolved))
+        keys = np.repeat(members * _LABELS, points.counts[1]) + table[-1].astype(np.int64)
         if np.any(keys[1:] < keys[:-1]):
             order = np.argsort(keys, kind="stable")
-            keys, walls = keys[order], walls.take(order, axis=1)
-        starts, stops = np.flatnonzero(np.diff(keys, prepend=-1)), np.cumsum(sizes[0])
-        return Cut(
-            Rule(inner[:dim], inner[dim], stops - sizes[0], stops, normals),
-            Rule(walls[:dim], walls[dim], starts, np.append(starts, len(keys))[1:], walls[dim + 1 : -1]),
-            keys[starts],
-            unresolved,
-        )
+            keys = keys[order]
+            table = table.take(order, axis=1)
+        start = np.flatnonzero(np.diff(keys, prepend=-1))
+        stop = np.append(start, len(keys))[1:]
+        return Rule(table[:dim], table[dim], start, stop, table[dim + 1 : -1]), keys[start]
+
+    def _cut(self, count: int, positions: Integers) -> Cut:
+        """With `count` Gauss points on the innermost lines."""
+        parts = spans(len(positions), 48 if self._member_dim == 3 else 256) or [(0, 0)]
+        chunks = parallel_map(lambda span: self._run(count, positions[slice(*span)]), parts)
+        points = _Points(*(np.concatenate(arrays, axis=-1) for arrays in zip(*chunks, strict=True)))
+        walls, keys = self._wall_rule(points)
+        return Cut(self._inner_rule(points), walls, keys, points.unresolved)
 
     def _growth(self, degree: int) -> float:
-        return max(1.0, point_count(degree) / USUAL_COUNT) ** (self.grid.dim - (self.axis >= 0))
+        """How many times more points than the usual rule one of this degree has."""
+        return max(1.0, point_count(degree) / USUAL_COUNT) ** self._member_dim
 
-    def _cut_for(self, degree: int, members: np.ndarray) -> tuple[Cut, np.ndarray]:
-        """Rules that cover the members, and the members' places in them."""
+    def _cut_for(self, degree: int, members: Integers) -> tuple[Cut, Integers]:
+        """Rules that cover the members, and the members' numbers in them."""
         count = max(point_count(degree), USUAL_COUNT)
         if count not in self._kept and len(self.usual.inner.weights) * self._growth(degree) > _KEPT_POINTS:
-            needed, places = np.unique(members, return_inverse=True)
-            return self._cut(count, self.positions[needed]), places
+            needed, numbers = np.unique(members, return_inverse=True)
+            return self._cut(count, self.positions[needed]), numbers
         with self._lock:
             if count not in self._kept:
                 self._kept[count] = self._cut(count, self.positions)
         return self._kept[count], members
 
-    def entities(self, members: np.ndarray, cells: np.ndarray, others: np.ndarray | None = None) -> Entities:
+    def inner_batch(self, members: Integers, sides: tuple[Integers, ...]) -> CellBatch:
         """The parts of some members that are inside the shape."""
 
-        def rule(degree: int, part: slice | np.ndarray) -> Rule:
-            cut, places = self._cut_for(degree, members[part])
-            return cut.inner[places]
+        def rule(degree: int, entities: Selection) -> Rule:
+            cut, numbers = self._cut_for(degree, members[entities])
+            return cut.inner[numbers]
 
-        sizes = (self.usual.inner.stop - self.usual.inner.start)[members]
-        return Entities(
-            cells,
+        counts = self.usual.inner.counts[members]
+        return CellBatch(
+            sides,
             rule,
-            lambda degree: sizes * self._growth(degree),
-            False,
-            others,
-            self.axis,
-            self.end,
-            self.shape.views,
+            cost=lambda degree: counts * self._growth(degree),
+            is_whole=False,
+            axis=self.axis,
+            end=self.end,
+            views=self.shape.views,
         )
 
-    def wall_entities(self, members: np.ndarray, labels: np.ndarray, cells: np.ndarray) -> Entities:
+    def wall_batch(self, members: Integers, labels: Integers, pieces: Integers) -> CellBatch:
         """The wall with a given label in each of some members."""
 
-        def rule(degree: int, part: slice | np.ndarray) -> Rule:
-            cut, places = self._cut_for(degree, members[part])
-            return cut.walls_at(places, labels[part])
+        def rule(degree: int, entities: Selection) -> Rule:
+            cut, numbers = self._cut_for(degree, members[entities])
+            return cut.walls_at(numbers, labels[entities])
 
-        usual = self.usual.walls_at(members, labels)
-        sizes = usual.stop - usual.start
-        return Entities(
-            cells, rule, lambda degree: sizes * self._growth(degree), False, views=self.shape.views, labels=labels
+        counts = self.usual.walls_at(members, labels).counts
+        return CellBatch(
+            (pieces,),
+            rule,
+            cost=lambda degree: counts * self._growth(degree),
+            is_whole=False,
+            views=self.shape.views,
+            labels=labels,
         )

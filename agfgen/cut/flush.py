@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agfgen.cut.cutter import CutSet
-from agfgen.cut.facets import FULL, Facets
+from agfgen.cut.facets import Facets
 from agfgen.cut.polyhedra import footprints
 from agfgen.cut.tree import View, pack
 from agfgen.mesh.grid import Grid
@@ -61,8 +61,7 @@ def _section(window: Window, names: tuple[str, ...], face: Facets, regions: list
     """The same facets, as far as they are in all the regions."""
     shape = pack(window.grid, names, *(View(region, 1 - 2 * face.end) for region in regions))
     cut = CutSet(window.grid, shape, window.positions(face.cells), face.axis, face.end)
-    fractions = np.where(cut.fractions > FULL, 1, cut.fractions)
-    return Facets(face.axis, face.end, face.cells, fractions, cut, np.arange(len(face.cells)))
+    return replace(face, fractions=cut.fractions, cut=cut, members=np.arange(len(face)))
 
 
 def _shared_out(
@@ -80,7 +79,8 @@ def _shared_out(
         left -= part.fractions
         is_claimed |= has_some
     yield None, face.where(~is_claimed)
-    if (is_mixed := is_claimed & (left > _NOTHING)).any():
+    is_mixed = is_claimed & (left > _NOTHING)
+    if is_mixed.any():
         rest = _section(window, names, face.where(is_mixed), [region, *(~claim.region for claim in claims)])
         yield None, rest.where(rest.fractions > 0)
 
@@ -99,5 +99,5 @@ def share_faces(
         if not wall.crops and (any(name in hidden for name in wall.names) or (wall.faces and wall.faces.open_names))
     ]
     for face in faces:
-        claims = list(_claims(window, region, walls, hidden, face)) if len(face.cells) else []
+        claims = list(_claims(window, region, walls, hidden, face)) if len(face) else []
         yield from _shared_out(window, region, names, face, claims) if claims else [(None, face)]

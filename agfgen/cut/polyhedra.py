@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterator
 
 import numpy as np
 
+from agfgen.arrays import Floats, Integers
 from agfgen.codegen.source import Source, plain_source
 from agfgen.errors import AgfgenError
 from agfgen.jit.library import Struct, load
@@ -21,13 +22,13 @@ def cutter_source(dim: int, polyhedra: bool = False) -> Source:
     return plain_source("cut/cutter.c.j2", dim=dim, polyhedra=polyhedra)
 
 
-def _corners(window: Window, wall: Wall) -> np.ndarray:
+def _corners(window: Window, wall: Wall) -> Floats:
     """In cells. A corner that misses a grid plane only by its file's rounding is put on it."""
-    grid, placement = window.grid, wall.placement
-    extent = grid.upper - grid.lower
-    spans = np.isclose((wall.box_around(True) - [grid.lower, grid.upper]) / extent, 0, atol=1e-6).all(axis=0)
+    grid = window.grid
+    placement = wall.placement
+    spans = np.isclose((wall.box_around(True) - [grid.lower, grid.upper]) / grid.extent, 0, atol=1e-6).all(axis=0)
     aligned = np.count_nonzero(placement.matrix - np.diag(np.diag(placement.matrix))) == 0
-    needed = np.array([placement.own_box(grid.lower + grid.spacing * box) for box in window.pieces()])
+    needed = np.array([placement.own_box(grid.points(box)) for box in window.boxes()])
     faces = wall.faces.simplices(tuple((grid.wraps & spans & aligned).tolist()), needed.reshape(-1, 2, grid.dim))
     to_cells = np.linalg.inv(placement.matrix) / grid.spacing[:, None]
     own = faces.reshape(-1, grid.dim)
@@ -42,19 +43,24 @@ def _corners(window: Window, wall: Wall) -> np.ndarray:
     return corners if np.linalg.det(to_cells) > 0 else np.ascontiguousarray(corners[:, ::-1])
 
 
-def _index(window: Window, corners: np.ndarray, name: str, labels: np.ndarray | None) -> Struct:
-    grid, pieces = window.grid, window.pieces()
-    points, ends = corners.reshape(-1, grid.dim), (pieces[0, 0], pieces[-1, 1]) if len(pieces) else (0, 0)
+def _index(window: Window, corners: Floats, name: str, labels: Integers | None) -> Struct:
+    """An `agf_mesh`: the faces that touch each cell of the window, and whether a point in the cell is inside."""
+    grid = window.grid
+    boxes = window.boxes()
+    ends = (boxes[0, 0], boxes[-1, 1]) if len(boxes) else (0, 0)
+    points = corners.reshape(-1, grid.dim)
     lower = np.clip(np.floor(points.min(axis=0, initial=np.inf)) - 1, *ends).astype(int)
     size = np.maximum(np.clip(np.ceil(points.max(axis=0, initial=-np.inf)) + 1, *ends).astype(int) - lower, 0)
-    starts, windings = np.zeros(size.prod() + 1, np.int64), np.zeros(size, np.int32)
+    starts = np.zeros(size.prod() + 1, np.int64)
+    windings = np.zeros(size, np.int32)
     layout: dict[str, object] = {"count": len(corners), "lower": tuple(lower), "size": tuple(size)}
     layout |= {"corners": corners, "starts": starts, "windings": windings, "labels": labels}
     kernel = load(cutter_source(grid.dim, True))
     kernel.index_faces(Struct("agf_mesh", **layout))
     np.cumsum(starts, out=starts)
     np.cumsum(windings, axis=-1, out=windings)
-    if len(tangled := np.argwhere((windings < 0) | (windings > 1))):
+    tangled = np.argwhere((windings < 0) | (windings > 1))
+    if len(tangled):
         raise AgfgenError(
             f"The surface {name!r} passes through itself near {grid.describe(lower + tangled[0] + 0.5)}, so it has "
             "no clear inside. Export its parts as separate solids, or unite them first."
@@ -73,20 +79,20 @@ def lay_out(window: Window, region: Region) -> None:
             wall.faces.laid_out.update(window=window, corners=_corners(window, wall))
 
 
-def laid_out(grid: Grid, wall: Wall, shift: np.ndarray | int, labels: dict[str, int]) -> Struct:
+def laid_out(grid: Grid, wall: Wall, shift: Integers | int, labels: dict[str, int]) -> Struct:
     """The wall's `agf_mesh`, moved by whole cells. A wall belongs to one domain, which asks for it several times."""
-    key, known = tuple(np.broadcast_to(shift, grid.dim).tolist()), wall.faces.laid_out
+    key = tuple(np.broadcast_to(shift, grid.dim).tolist())
+    known = wall.faces.laid_out
     if key not in known:
-        own = (
-            np.array([labels[name] for name in wall.faces.names], np.int32)[wall.faces.patches]
-            if wall.faces.names
-            else None
-        )
-        known[key] = _index(known["window"], known["corners"] + shift if any(key) else known["corners"], wall.name, own)
+        face_labels = None
+        if wall.faces.names:
+            face_labels = np.array([labels[name] for name in wall.faces.names], np.int32)[wall.faces.patches]
+        corners = known["corners"] + shift if any(key) else known["corners"]
+        known[key] = _index(known["window"], corners, wall.name, face_labels)
     return known[key]
 
 
-def _prism(window: Window, name: str, triangles: np.ndarray, axis: int) -> Side:
+def _prism(window: Window, name: str, triangles: Floats, axis: int) -> Side:
     """What triangles in a grid plane, which face up the axis, sweep across it. They are in cells."""
     grid = window.grid
     points = triangles.reshape(-1, 3)
@@ -119,5 +125,6 @@ def footprints(wall: Wall, names: Collection[str], axis: int, end: int) -> Itera
             continue
         is_named = (np.array(wall.names) == name)[wall.faces.patches[flush]] if wall.faces.names else True
         for sign in (1, -1):
-            if (chosen := is_named & (sign * rises > 0)).any():
+            chosen = is_named & (sign * rises > 0)
+            if chosen.any():
                 yield name, (sign > 0) == bool(end), _prism(window, name, triangles[chosen, ::sign], axis)

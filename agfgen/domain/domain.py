@@ -2,40 +2,86 @@
 
 import copy
 import math
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sympy.core.cache import clear_cache
 
 from agfgen import checks
+from agfgen.arrays import Flags, Integers
 from agfgen.cut.fusing import fused
-from agfgen.domain.measures import boundary_pieces, piece_key
-from agfgen.domain.mesh import Mesh
+from agfgen.domain.boundary import Boundary
+from agfgen.domain.cut_mesh import CutMesh
+from agfgen.domain.cutting import check_alike_on_ranks, cut_mesh
+from agfgen.domain.locating import at_owners, checked_points, locate
 from agfgen.domain.resolution import shortcomings
 from agfgen.errors import AgfgenError, brief, warn
 from agfgen.forms.terminals import serial_number
 from agfgen.mesh.grid import Grid
-from agfgen.parallel import world
 from agfgen.progress import announce
-from agfgen.shapes.regions import PLANE, Region, constant, walls_of
+from agfgen.shapes.regions import constant, walls_of
 from agfgen.shapes.shape import Shape, checked_shape
 
 
-def _check_alike(grid: Grid, region: Region, root_fraction: float) -> None:
-    if world.SIZE > 1:
-        walls = walls_of(region)
-        numbers: list[Any] = [grid.lower, grid.upper, [root_fraction]]
-        for wall in walls:
-            own = wall.level_set.constants if wall.level_set else wall.faces.bounds.ravel() if wall.faces else []
-            numbers += [wall.placement.matrix.ravel(), wall.placement.origin, own]
-        identity = grid.cells, grid.periodic, [(wall.kind, wall.name) for wall in walls]
-        world.check_alike("The grid or the shape", identity, np.concatenate(numbers))
+def _report(grid: Grid, mesh: CutMesh, boundary: Boundary) -> str:
+    is_cut = mesh.fractions < 1
+    whole = mesh.count(~is_cut)
+    cut = mesh.count(is_cut)
+    roots = mesh.aggregates.piece_to_root
+    largest_aggregate = mesh.largest(np.bincount(roots[roots >= 0]))
+    rows = {
+        "cells": f"{whole:,} whole, {cut:,} cut, {math.prod(grid.cells) - whole - cut:,} outside",
+        "volume": f"{mesh.volume:.8g}",
+        "smallest cut": f"{-mesh.largest(-mesh.fractions):.3g} of a cell" if cut else "none",
+        "largest aggregate": f"{largest_aggregate:.0f} cells",
+        "cut cells as roots": f"{mesh.count(is_cut & mesh.aggregates.is_root):,}",
+        "fluid regions": f"{mesh.region_count:,}",
+    }
+    lines = [f"Domain on {grid}"]
+    lines += [f"  {name:<20}{text}" for name, text in rows.items()]
+    if boundary.areas:
+        lines.append("  boundary areas")
+        lines += [f"    {name:<17} {area:.8g}" for name, area in boundary.areas.items()]
+    return "\n".join(lines)
 
 
 class Domain:
-    """The part of the grid's box that is inside the shape: cut, classified and aggregated.
+    """The part of a grid's box that is inside a shape: cut, classified and aggregated.
 
-    Cells that are filled to `root_fraction` or more are the roots of aggregates.
+    Printing it gives its counts of cells, its volume and the areas of its boundaries.
+
+    Parameters
+    ----------
+    grid : Grid
+        The box and its cells.
+    shape : shape, optional
+        What is inside. With none, the domain is the whole box.
+    root_fraction : float, optional
+        Cells that are filled to this fraction or more are the roots of aggregates.
+
+    Attributes
+    ----------
+    grid : Grid
+    shape : shape or None
+    dim : int
+        2 or 3.
+
+    Raises
+    ------
+    AgfgenError
+        If no part of the box is inside the shape.
+
+    Warns
+    -----
+    AgfgenWarning
+        If the grid does not resolve a thin part of the shape.
+
+    Examples
+    --------
+    >>> import agfgen as ag
+    >>> domain = ag.Domain(ag.Grid((-2, -2), (2, 2), 16), ag.Ball((0, 0), 1, name="rim"))
+    >>> round(ag.assemble(1 * ag.dx(domain=domain)), 5)
+    3.14159
     """
 
     def __init__(self, grid: Grid, shape: Shape | None = None, root_fraction: float = 1.0) -> None:
@@ -43,89 +89,71 @@ class Domain:
             raise AgfgenError(f"A Domain needs a Grid first, not {brief(repr(grid))}.")
         if not 0 < checks.real(root_fraction, "root_fraction") <= 1:
             raise AgfgenError(f"root_fraction must be above 0 and at most 1, not {root_fraction}.")
-        self.grid, self.dim, self.shape = grid, grid.dim, shape
-        self.serial = serial_number()
+        self.grid = grid
+        self.dim = grid.dim
+        self.shape = shape
         if grid.dim == 3 or np.prod(grid.cells) > 10_000:
             clear_cache()  # sympy's cache holds old forms, and through them old domains and their large rules
-        world.free_unused()
         announce("cutting the grid")
         region = constant(True, grid.dim) if shape is None else checked_shape(shape).resolve(grid.dim)
-        _check_alike(grid, region, root_fraction)
-        self.mesh = Mesh(grid, fused(region, grid), () if shape is None else shape.wall_names, float(root_fraction))
+        check_alike_on_ranks(grid, region, root_fraction)
+        wall_names = () if shape is None else shape.wall_names
+        self._walls = walls_of(region)
+        self.set_mesh(cut_mesh(grid, fused(region, grid), wall_names, float(root_fraction)))
         self.recipe = None if shape is None else shape.recipe()  # now, as its Constants may change
-        self._measure()
-        walls = walls_of(region)
-        curved = {name for wall in walls if wall.kind != PLANE for name in wall.names}
-        self._curved = curved | {piece_key(None, name) for name in curved}
-        self._patches = {name for wall in walls if wall.faces for name in wall.faces.open_names}
-        for message in shortcomings(self.mesh, float(root_fraction)):
+        for message in shortcomings(self.mesh):
             warn(message)
 
-    def _only(self, regions: np.ndarray) -> "Domain":
-        """The domain of some of the connected regions."""
+    def set_mesh(self, mesh: CutMesh) -> None:
+        """Only while the domain is being made."""
+        self.serial = serial_number()
+        self.mesh = mesh
+        self.boundary = Boundary(mesh, self._walls)
+        self._report = _report(self.grid, mesh, self.boundary)  # now, so that under MPI one rank alone can print it
+
+    def of_regions(self, regions: Integers) -> "Domain":
+        """The domain of some of the connected regions, whose numbers are in rising order."""
         if len(regions) == self.mesh.region_count:
             return self
         domain = copy.copy(self)
-        domain.serial, domain.mesh = serial_number(), self.mesh.only(regions)
-        domain._measure()
+        domain.set_mesh(self.mesh.only(regions))
         return domain
-
-    def _measure(self) -> None:
-        """Now, so that under MPI one rank alone can print the domain."""
-        self._pieces = boundary_pieces(self.mesh)
-        areas = dict.fromkeys(self.mesh.names, 0.0)
-        for piece in self._pieces.values():
-            for name in piece.names:
-                areas[name] += piece.area
-        self._areas = {name: area for name, area in areas.items() if area}
-        self._report = self._describe()
 
     def __repr__(self) -> str:
         return self._report
 
-    def _describe(self) -> str:
-        mesh, aggregates = self.mesh, self.mesh.aggregates
-        cut, roots = mesh.fractions < 1, aggregates.roots[aggregates.roots >= 0]
-        whole, cuts, promoted = (
-            world.count(np.sum(kind & mesh.owned)) for kind in (~cut, cut, cut & aggregates.is_root)
-        )
-        rows = {
-            "cells": f"{whole:,} whole, {cuts:,} cut, {math.prod(self.grid.cells) - whole - cuts:,} outside",
-            "volume": f"{self._volume:.8g}",
-            "smallest cut": f"{-world.largest(-mesh.fractions.min(initial=1)):.3g} of a cell" if cuts else "none",
-            "largest aggregate": f"{world.largest(np.bincount(roots, minlength=1).max()):.0f} cells",
-            "cut cells as roots": f"{promoted:,}",
-            "fluid regions": f"{mesh.region_count:,}",
-        }
-        lines = [f"  {name:<20}{text}" for name, text in rows.items()]
-        areas = [f"    {name:<17} {area:.8g}" for name, area in self._areas.items()]
-        return "\n".join([f"Domain on {self.grid}", *lines, *["  boundary areas"] * bool(areas), *areas])
-
-    @property
-    def _volume(self) -> float:
-        return self.mesh.filled_cells * float(np.prod(self.grid.spacing))
-
     @property
     def boundaries(self) -> list[str]:
-        """The names of the parts of the boundary that are not empty. A patch in a face of the box is in both parts."""
-        own = {piece.names[0] for piece in self._pieces.values()}
-        return [name for name in self._areas if name in own or name in self._patches]
+        """The names of the parts of the boundary that are not empty. A patch in a face of the box is in both parts.
 
-    def contains(self, points: Any) -> np.ndarray:
-        """Whether each point is in the domain or on its boundary."""
-        array = self._checked_points(points)
-        inside = self.mesh.at_owners(array.reshape(-1, self.dim), lambda asked: self.mesh.locate(asked)[0] >= 0)
-        return inside.reshape(array.shape[:-1])[()]
+        Examples
+        --------
+        >>> import agfgen as ag
+        >>> ag.Domain(ag.Grid((0, 0), (2, 2), 8), ag.Ball((0, 0), 1, name="rim")).boundaries
+        ['xmin', 'ymin', 'rim']
+        """
+        return self.boundary.names
 
-    def _checked_points(self, points: Any) -> np.ndarray:
-        with world.apart():  # ranks may give different points
-            try:
-                array = np.asarray(points, float)
-            except (TypeError, ValueError):
-                array = np.zeros(())
-            array = array.reshape(0, self.dim) if array.shape == (0,) else array
-            if array.shape[-1:] != (self.dim,) or not np.isfinite(array).all():
-                raise AgfgenError(
-                    f"Each point must be a row of {self.dim} finite coordinates, but got {brief(points)}."
-                )
-        return array
+    def contains(self, points: ArrayLike) -> Flags:
+        """Whether points are in the domain or on its boundary.
+
+        Parameters
+        ----------
+        points : array_like
+            One point, or an array whose last axis holds the coordinates.
+
+        Returns
+        -------
+        numpy.ndarray of bool
+            One entry for each point.
+
+        Examples
+        --------
+        >>> import agfgen as ag
+        >>> domain = ag.Domain(ag.Grid((-2, -2), (2, 2), 16), ag.Ball((0, 0), 1))
+        >>> domain.contains([(0.6, 0.8), (0.8, 0.8)]).tolist()
+        [True, False]
+        """
+        array = checked_points(points, self.dim)
+        pieces = at_owners(self.mesh, array.reshape(-1, self.dim), lambda asked: locate(self.mesh, asked)[0] + 0.0)
+        return (pieces >= 0).reshape(array.shape[:-1])[()]

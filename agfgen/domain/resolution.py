@@ -1,14 +1,16 @@
 """Finds what the grid cannot resolve, by probing from the walls into the solid and into the fluid."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from agfgen.cut.cutter import distances
-from agfgen.domain.mesh import ON_WALL, Mesh
-from agfgen.parallel import world
+from agfgen.arrays import Floats
+from agfgen.domain.cut_mesh import CutMesh
+from agfgen.domain.locating import ON_WALL
 
 _PROBES = np.linspace(0, 0.98, 8)[1:]  # cells from the wall
+_BISECTIONS = 16
 _FACING = 0.8  # the cosine above which two walls face each other, where a corner's would not
 _CELLS_ACROSS = 2  # that a feature should have
 _CONTACT = 2e-3  # cells
@@ -16,77 +18,102 @@ _TINY_ROOT = 0.24  # of a cell
 _UNRESOLVED_AREA = 0.05  # of a facet
 
 
-def _of_all_ranks(rows: np.ndarray) -> np.ndarray:
-    return np.concatenate(world.collect(rows))
+class _ThinPlaces(NamedTuple):
+    """Of all ranks."""
+
+    coordinates: Floats  # (places, dim)
+    widths: Floats  # (places,): in cells
 
 
-def _depth(mesh: Mesh, positions: np.ndarray) -> np.ndarray:
-    """About how far outside the domain each position is, in cells."""
-    cells, wraps = np.array(mesh.grid.cells), mesh.grid.wraps
-    beyond = np.where(wraps, -np.inf, np.maximum(-positions, positions - cells)).max(axis=1)
-    within = np.where(wraps, positions % cells, np.clip(positions, 0, cells))
-    return np.clip(np.maximum(distances(mesh.grid, mesh.shape, within)[0], beyond), -2, 2)
+def _depth(mesh: CutMesh, coordinates: Floats) -> Floats:
+    """About how far outside the domain each point is, in cells."""
+    grid = mesh.forest.grid
+    counts = np.array(grid.cells)
+    past_box = np.where(grid.wraps, -np.inf, np.maximum(-coordinates, coordinates - counts)).max(axis=1)
+    past_wall, _ = mesh.distances(np.clip(mesh.forest.wrapped(coordinates), 0, counts))
+    return np.clip(np.maximum(past_wall, past_box), -2, 2)
 
 
-def _thin_places(mesh: Mesh, solid: bool) -> tuple[np.ndarray, np.ndarray]:
+def _thin_places(mesh: CutMesh, solid: bool) -> _ThinPlaces:
     """Points on walls behind which the solid, or the fluid, ends within a cell at a wall that faces back."""
-    grid, walls, sign = mesh.grid, mesh.cut.usual.walls, 1 if solid else -1
-    middle = (walls.start + walls.stop) // 2
+    cut = mesh.cut_cells.cut
+    walls = cut.usual.walls
     assert walls.normals is not None
-    starts = mesh.cut.positions[mesh.cut.usual.wall_cells] + walls.points[:, middle].T
-    normals = sign * walls.normals[:, middle].T
-    rays = normals / grid.spacing
+    sign = 1 if solid else -1
+    middles = (walls.start + walls.stop) // 2
+    starts = cut.positions[cut.usual.wall_members] + walls.points[:, middles].T
+    normals = sign * walls.normals[:, middles].T
+    rays = normals / cut.grid.spacing
     rays /= np.linalg.norm(rays, axis=1, keepdims=True)
-    past = np.array([sign * _depth(mesh, starts + step * rays) < -ON_WALL for step in _PROBES])
-    hit = past.any(axis=0)
-    starts, normals, rays, far = starts[hit], normals[hit], rays[hit], _PROBES[past.argmax(axis=0)[hit]]
+
+    is_through = np.array([sign * _depth(mesh, starts + step * rays) < -ON_WALL for step in _PROBES])
+    hit = is_through.any(axis=0)
+    starts, normals, rays = (rows[hit] for rows in (starts, normals, rays))
+    far = _PROBES[is_through.argmax(axis=0)[hit]]
     near = np.zeros(len(far))
-    for _ in range(16):
+    for _ in range(_BISECTIONS):
         half = (near + far) / 2
-        out = sign * _depth(mesh, starts + half[:, None] * rays) < -ON_WALL
-        near, far = np.where(out, near, half), np.where(out, half, far)
+        is_out = sign * _depth(mesh, starts + half[:, None] * rays) < -ON_WALL
+        near = np.where(is_out, near, half)
+        far = np.where(is_out, half, far)
+
     ends = starts + far[:, None] * rays
-    slopes = np.column_stack([_depth(mesh, ends + 1e-7 * step) - _depth(mesh, ends) for step in np.eye(grid.dim)])
-    slopes /= grid.spacing
-    facing = -sign * np.sum(slopes * normals, axis=1) > _FACING * np.linalg.norm(slopes, axis=1)
-    return _of_all_ranks(starts[facing]), _of_all_ranks(far[facing])
+    slopes = np.column_stack([_depth(mesh, ends + 1e-7 * step) - _depth(mesh, ends) for step in np.eye(mesh.dim)])
+    slopes /= cut.grid.spacing
+    is_facing = -sign * np.sum(slopes * normals, axis=1) > _FACING * np.linalg.norm(slopes, axis=1)
+    return _ThinPlaces(mesh.gathered(starts[is_facing]), mesh.gathered(far[is_facing]))
 
 
-def _thin_feature(mesh: Mesh, places: np.ndarray, widths: np.ndarray, what: str, effect: str) -> str:
-    typical = np.argsort(widths)[len(widths) // 2]
-    needed = tuple(int(np.ceil(count * _CELLS_ACROSS / widths[typical])) for count in mesh.grid.cells)
-    more = f" and at {len(widths) - 1:,} more places" if len(widths) > 1 else ""
+def _tiny_roots(mesh: CutMesh) -> _ThinPlaces:
+    is_tiny = mesh.aggregates.is_root & mesh.owned & (mesh.fractions < min(_TINY_ROOT, mesh.root_fraction))
+    centres = mesh.leaves[is_tiny].coordinates(0.5)
+    return _ThinPlaces(mesh.gathered(centres), mesh.gathered(mesh.fractions[is_tiny] ** (1 / mesh.dim)))
+
+
+def _thin_feature(mesh: CutMesh, thin: _ThinPlaces, what: str, effect: str) -> str:
+    grid = mesh.forest.grid
+    count = len(thin.widths)
+    median = np.argsort(thin.widths)[count // 2]
+    width = thin.widths[median]
+    needed = tuple(int(np.ceil(cells * _CELLS_ACROSS / width)) for cells in grid.cells)
+    more = f" and at {count - 1:,} more places" if count > 1 else ""
     cure = f"A grid of about {needed} cells would resolve it there."
-    if widths[typical] < _CONTACT:
+    if width < _CONTACT:
         cure = "Walls that all but touch are beyond any grid, which matters little if nothing should pass there."
     return (
-        f"The grid does not resolve the {what} near {mesh.grid.describe(places[typical])}{more}: it is only about "
-        f"{widths[typical]:.2g} cells thick, so {effect}. {cure}"
+        f"The grid does not resolve the {what} near {grid.describe(thin.coordinates[median])}{more}: it is only about "
+        f"{width:.2g} cells thick, so {effect}. {cure}"
     )
 
 
-def shortcomings(mesh: Mesh, root_fraction: float) -> Iterator[str]:
+def shortcomings(mesh: CutMesh) -> Iterator[str]:
     """One message for each kind of feature that is too fine."""
-    places, widths = _thin_places(mesh, solid=True)
-    if len(widths):
-        yield _thin_feature(mesh, places, widths, "solid", "the fluid may leak through it")
-    places, widths = _thin_places(mesh, solid=False)
-    tiny = np.flatnonzero(mesh.aggregates.is_root & mesh.owned & (mesh.fractions < min(_TINY_ROOT, root_fraction)))
-    if not len(widths):
-        places, widths = map(_of_all_ranks, (mesh.positions[tiny] + 0.5, mesh.fractions[tiny] ** (1 / mesh.grid.dim)))
-    if len(widths):
-        yield _thin_feature(mesh, places, widths, "fluid", "the solution there may be inaccurate")
-    if len(unsure := _of_all_ranks(mesh.cut.positions[mesh.cut.usual.unresolved > _UNRESOLVED_AREA])):
+    grid = mesh.forest.grid
+    solid = _thin_places(mesh, solid=True)
+    if len(solid.widths):
+        yield _thin_feature(mesh, solid, "solid", "the fluid may leak through it")
+
+    fluid = _thin_places(mesh, solid=False)
+    if not len(fluid.widths):
+        fluid = _tiny_roots(mesh)
+    if len(fluid.widths):
+        yield _thin_feature(mesh, fluid, "fluid", "the solution there may be inaccurate")
+
+    cut = mesh.cut_cells.cut
+    unsure = mesh.gathered(cut.positions[cut.usual.unresolved > _UNRESOLVED_AREA] + 0.5)
+    if len(unsure):
         yield (
-            f"The wall near {mesh.grid.describe(unsure[0] + 0.5)} is integrated only roughly, "
+            f"The wall near {grid.describe(unsure[0])} is integrated only roughly, "
             f"in {len(unsure):,} cells: its level set has no clear slope there, or varies on a far finer scale than "
             "the grid. Use a level set that crosses zero steeply, or more cells."
         )
-    for facets, (depths, _) in zip(mesh.seam_walls, mesh.seam_wall_labels, strict=True):
-        if len(cut_off := _of_all_ranks(mesh.window.positions(facets.cells[depths > ON_WALL][:1]))):
-            where = cut_off[0] + 0.5
+
+    for facets in mesh.facets.seam_walls:
+        depths, _ = mesh.beyond_seam(facets)
+        cut_off = mesh.gathered(mesh.leaves[facets.cells[depths > ON_WALL][:1]].coordinates(0.5))
+        if len(cut_off):
             yield (
-                f"The shape is not periodic: fluid near {mesh.grid.describe(where)} faces solid across the seam, "
+                f"The shape is not periodic: fluid near {grid.describe(cut_off[0])} faces solid across the seam, "
                 "which therefore acts as a wall there. If a body crosses the seam, add its copy on the other side."
             )
             return

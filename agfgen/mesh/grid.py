@@ -3,29 +3,82 @@
 import math
 import numbers
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 
 from agfgen import checks
+from agfgen.arrays import Flags, Floats, Integers, Point
 from agfgen.errors import AgfgenError, brief, choices
 from agfgen.forms.terminals import AXES
-from agfgen.parallel import world
+from agfgen.mesh.partition import MAX_CELLS
 from agfgen.parallel.resources import describe_memory, usable_memory
 
-MAX_CELLS = 2**27 * world.SIZE  # so that every vertex, edge and face of a rank has a 32-bit number
 _BYTES_PER_CELL = 450  # of a Domain with all its cells active
 
 
-class Grid:
-    """The box from `lower` to `upper`, with one count of `cells` for every axis or one for each.
+def face_name(axis: int, end: int) -> str:
+    return AXES[axis] + ("min", "max")[end]
 
-    `periodic` names the axes whose two faces are joined, as in `("x", "y")`.
+
+def _checked_counts(cells: object, dim: int) -> tuple[int, ...]:
+    if not isinstance(cells, Iterable) or isinstance(cells, numbers.Number | str):
+        listed = [cells] * dim
+    else:
+        listed = list(cells)
+    counts = tuple(checks.integer(count, "The count of cells", 1) for count in listed)
+    if len(counts) != dim:
+        raise AgfgenError(f"cells must be one count or {dim} counts, but it is {brief(cells)}.")
+    total = math.prod(counts)
+    if total > MAX_CELLS or total * _BYTES_PER_CELL > usable_memory():
+        raise AgfgenError(
+            f"{total:,} cells are too many: the geometry alone would take about "
+            f"{total * _BYTES_PER_CELL // 10**9:,} GB. {describe_memory()}, "
+            f"and the limit is {MAX_CELLS:,} cells. Use fewer cells."
+        )
+    return counts
+
+
+def _checked_axes(periodic: object, dim: int) -> tuple[str, ...]:
+    names = list(periodic) if isinstance(periodic, Iterable) else [periodic]
+    for name in names:
+        if name not in AXES[:dim]:
+            raise AgfgenError(f"periodic names axes, and {name!r} is none. {choices(name, AXES[:dim])}")
+    return tuple(axis for axis in AXES if axis in names)
+
+
+class Grid:
+    """A box of equal cells, in two or three dimensions.
+
+    Parameters
+    ----------
+    lower, upper : sequence of float
+        Opposite corners of the box.
+    cells : int or sequence of int
+        One count of cells for every axis, or one for each.
+    periodic : iterable of str, optional
+        The axes whose two faces are joined, as in ``("x", "y")``.
+
+    Attributes
+    ----------
+    lower, upper : numpy.ndarray
+        The corners.
+    cells : tuple of int
+        The count along each axis.
+    spacing : numpy.ndarray
+        The sides of a cell.
+    periodic : tuple of str
+        The periodic axes.
+    dim : int
+        2 or 3.
+
+    Examples
+    --------
+    >>> import agfgen as ag
+    >>> ag.Grid((0, 0), (2, 1), (8, 2)).spacing.tolist()
+    [0.25, 0.5]
     """
 
-    def __init__(
-        self, lower: Sequence[float], upper: Sequence[float], cells: int | Sequence[int], periodic: Iterable[str] = ()
-    ) -> None:
+    def __init__(self, lower: Point, upper: Point, cells: int | Sequence[int], periodic: Iterable[str] = ()) -> None:
         self.lower = checks.vector(lower, "The grid's lower corner")
         self.dim = len(self.lower)
         self.upper = checks.vector(upper, "The grid's upper corner", self.dim)
@@ -33,37 +86,17 @@ class Grid:
             raise AgfgenError(
                 f"The grid's upper corner {self.upper} must be above its lower one {self.lower} on every axis."
             )
-        self.cells = self._counts(cells)
-        self.spacing = (self.upper - self.lower) / self.cells
-        self.periodic = self._axes(periodic)
-        for array in (self.lower, self.upper, self.spacing):
+        self.cells = _checked_counts(cells, self.dim)
+        self.extent = self.upper - self.lower
+        self.spacing = self.extent / self.cells
+        self.periodic = _checked_axes(periodic, self.dim)
+        for array in (self.lower, self.upper, self.extent, self.spacing):
             array.flags.writeable = False
         if self._rounding > 1e-6:
             raise AgfgenError(
                 "The grid's cells are too small for their distance from the origin: "
                 "coordinates there have too few digits. Move the geometry nearer to the origin."
             )
-
-    def _counts(self, cells: Any) -> tuple[int, ...]:
-        listed = isinstance(cells, Iterable) and not isinstance(cells, numbers.Number | str)
-        counts = tuple(checks.integer(n, "The count of cells", 1) for n in (cells if listed else [cells] * self.dim))
-        if len(counts) != self.dim:
-            raise AgfgenError(f"cells must be one count or {self.dim} counts, but it is {brief(cells)}.")
-        total = math.prod(counts)
-        if total > MAX_CELLS or total * _BYTES_PER_CELL > usable_memory():
-            raise AgfgenError(
-                f"{total:,} cells are too many: the geometry alone would take about "
-                f"{total * _BYTES_PER_CELL // 10**9:,} GB. {describe_memory()}, "
-                f"and the limit is {MAX_CELLS:,} cells. Use fewer cells."
-            )
-        return counts
-
-    def _axes(self, periodic: Any) -> tuple[str, ...]:
-        names = list(periodic) if isinstance(periodic, Iterable) else [periodic]
-        for name in names:
-            if name not in AXES[: self.dim]:
-                raise AgfgenError(f"periodic names axes, and {name!r} is none. {choices(name, AXES[: self.dim])}")
-        return tuple(axis for axis in AXES if axis in names)
 
     @property
     def _rounding(self) -> float:
@@ -76,13 +109,22 @@ class Grid:
         return max(1.37e-11, 8 * self._rounding)
 
     @property
-    def wraps(self) -> np.ndarray:
+    def wraps(self) -> Flags:
+        """Whether each axis is periodic."""
         return np.array([axis in self.periodic for axis in AXES[: self.dim]])
 
-    def describe(self, position: np.ndarray) -> str:
-        """A position in cells, as a point in a message."""
-        scale = max(1, math.ceil(math.log10(self._rounding / np.finfo(float).eps + 1)))
-        return f"({', '.join(f'{c:.{scale + 2}g}' for c in self.lower + self.spacing * position)})"
+    def coordinates(self, points: Floats) -> Floats:
+        """Points in space, as grid coordinates: cell i spans from i to i + 1."""
+        return (points - self.lower) / self.spacing
+
+    def points(self, coordinates: Floats | Integers) -> Floats:
+        """The inverse of `coordinates`."""
+        return self.lower + self.spacing * coordinates
+
+    def describe(self, coordinates: Floats | Integers) -> str:
+        """Grid coordinates, as a point in a message."""
+        digits = 2 + max(1, math.ceil(math.log10(self._rounding / np.finfo(float).eps + 1)))
+        return f"({', '.join(f'{value:.{digits}g}' for value in self.points(coordinates))})"
 
     def __repr__(self) -> str:
         periodic = f", periodic={self.periodic}" if self.periodic else ""

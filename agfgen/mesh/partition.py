@@ -1,47 +1,75 @@
-"""Divides the grid into a box for each rank, by repeated bisection, so that the boxes hold equal work."""
+"""Divides a grid's cells into a box for each rank, by repeated bisection, so that the boxes hold equal work."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from agfgen.cut.cutter import classify
-from agfgen.cut.polyhedra import lay_out
-from agfgen.cut.tree import View, pack
-from agfgen.mesh.grid import Grid
-from agfgen.mesh.window import Window
+from agfgen.arrays import Flags, Floats, Integers
 from agfgen.parallel import world
-from agfgen.shapes.regions import Region
 
-# Of a cell that is outside, inside or near a wall. These are rough estimates for Stokes flow at order 2.
-_WORK = {2: np.array([1e-3, 1, 4], np.float32), 3: np.array([1e-3, 1, 12], np.float32)}
+MAX_CELLS = 2**27 * world.SIZE  # so that every vertex, edge and face of a rank has a 32-bit number
 
-Profile = Callable[[np.ndarray, int], np.ndarray]  # the work in each layer of a box along an axis
+Profile = Callable[[Integers, int], Floats]  # the work in each layer of a box along an axis
 
 
-def _bisect(box: np.ndarray, ranks: int, profile: Profile) -> list[np.ndarray]:
+def _bisect(box: Integers, ranks: int, profile: Profile) -> list[Integers]:
     extent = box[1] - box[0]
     if ranks == 1 or extent.max() < 2:
-        return [box, *[np.zeros_like(box)] * (ranks - 1)]
-    axis, fewer = int(np.argmax(extent)), ranks // 2
+        return [box] + [np.zeros_like(box) for _ in range(ranks - 1)]
+    axis = int(np.argmax(extent))
+    ranks_below = ranks // 2
     work = np.cumsum(profile(box, axis))
-    lower, upper = box.copy(), box.copy()
-    lower[1, axis] = upper[0, axis] = box[0, axis] + 1 + np.argmin(abs(work[:-1] - work[-1] * fewer / ranks))
-    return _bisect(lower, fewer, profile) + _bisect(upper, ranks - fewer, profile)
+    layers_below = 1 + np.argmin(abs(work[:-1] - work[-1] * ranks_below / ranks))
+    below = box.copy()
+    above = box.copy()
+    below[1, axis] = above[0, axis] = box[0, axis] + layers_below
+    return _bisect(below, ranks_below, profile) + _bisect(above, ranks - ranks_below, profile)
 
 
-def balanced_window(grid: Grid, region: Region, names: tuple[str, ...]) -> Window:
-    whole = np.array([[0] * grid.dim, grid.cells])
-    even = Window(grid, np.array(_bisect(whole, world.SIZE, lambda box, axis: np.ones(np.ptp(box[:, axis])))))
-    if world.SIZE == 1:
-        return even
-    lay_out(even, region)
-    with world.apart():
-        work = _WORK[grid.dim][classify(grid, pack(grid, names, View(region)), even.box)]
+@dataclass(frozen=True, eq=False)
+class Partition:
+    """Which rank owns which cells of a grid."""
 
-    def profile(box: np.ndarray, axis: int) -> np.ndarray:
-        known, layers = np.clip(box, *even.box), np.zeros(grid.cells[axis])
-        others = tuple(other for other in range(grid.dim) if other != axis)
-        layers[slice(*known[:, axis])] = work[tuple(map(slice, *(known - even.box[0])))].sum(others, float)
-        return world.total(layers[slice(*box[:, axis])])
+    boxes: Integers  # (ranks, 2, dim): the lower and the upper corner of each rank's box, which may be empty
 
-    return Window(grid, np.array(_bisect(whole, world.SIZE, profile)))
+    @classmethod
+    def even(cls, counts: tuple[int, ...]) -> "Partition":
+        """For cells that all cost the same."""
+        whole = np.array([[0] * len(counts), counts])
+        return cls(np.array(_bisect(whole, world.SIZE, lambda box, axis: np.ones(np.ptp(box[:, axis])))))
+
+    @property
+    def own_box(self) -> Integers:
+        return self.boxes[world.RANK]
+
+    @property
+    def other_boxes(self) -> dict[int, Integers]:
+        """By rank."""
+        return {rank: box for rank, box in enumerate(self.boxes) if rank != world.RANK}
+
+    def balanced(self, work: Floats) -> "Partition":
+        """The same grid divided anew, given the work in each cell of each rank's present box."""
+        counts = self.boxes[:, 1].max(axis=0)
+
+        def profile(box: Integers, axis: int) -> Floats:
+            known = np.clip(box, *self.own_box)
+            known_work = work[tuple(map(slice, *(known - self.own_box[0])))]
+            other_axes = tuple(other for other in range(len(counts)) if other != axis)
+            layers = np.zeros(counts[axis])
+            layers[slice(*known[:, axis])] = known_work.sum(other_axes, float)
+            return world.total(layers[slice(*box[:, axis])])
+
+        return Partition(np.array(_bisect(np.array([np.zeros_like(counts), counts]), world.SIZE, profile)))
+
+    def is_own(self, cells: Integers) -> Flags:
+        """Of rows of positions in the grid."""
+        lower, upper = self.own_box
+        return np.asarray(np.all((lower <= cells) & (cells < upper), axis=1))
+
+    def owners(self, cells: Integers) -> Integers:
+        """The rank of each row of positions in the grid."""
+        ranks = np.zeros(len(cells), int)
+        for rank, (lower, upper) in enumerate(self.boxes[1:], 1):
+            ranks[np.all((lower <= cells) & (cells < upper), axis=1)] = rank
+        return ranks

@@ -3,26 +3,26 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from itertools import accumulate, pairwise
 
 import numpy as np
 
 from agfgen import checks
+from agfgen.arrays import Floats
 from agfgen.domain.domain import Domain
 from agfgen.elements.element import MAX_ORDER, Element
 from agfgen.errors import AgfgenError, brief, choices, warn
 from agfgen.forms.arguments import checked_domain
 from agfgen.forms.terminals import serial_number
-from agfgen.parallel import world
 from agfgen.spaces.dofmap import number_nodes
 
 # Each family's polynomials, and whether it is continuous.
 FAMILIES = {"Q": ("Q", True), "S": ("S", True), "DP": ("P", False), "DQ": ("Q", False)}
-_LARGEST_GAIN = 2e9
 EXTENSIONS = ("standard", "serendipity")
+_LARGEST_GAIN = 2e9
 
 
-def checked_extension(extension: Any) -> str | None:
+def checked_extension(extension: str | None) -> str | None:
     if extension is not None and extension not in EXTENSIONS:
         raise AgfgenError(
             f"There is no extension {brief(repr(extension))}. {choices(extension, EXTENSIONS)} None also serves."
@@ -35,8 +35,8 @@ class Space:
 
     parts: tuple["FunctionSpace", ...]
     domain: Domain
-    dim: int
-    local_size: int  # the unknowns that this rank owns
+    dim: int  # the unknowns of all ranks
+    local_size: int  # those that this rank owns
 
     def __mul__(self, other: "Space") -> "MixedSpace":
         if not isinstance(other, Space) or other.domain is not self.domain:
@@ -46,15 +46,40 @@ class Space:
     @cached_property
     def part_slices(self) -> list[slice]:
         """Where each part's unknowns are."""
-        ends = np.cumsum([0, *(part.local_size for part in self.parts)]).tolist()
-        return list(map(slice, ends, ends[1:]))
+        ends = accumulate((part.local_size for part in self.parts), initial=0)
+        return [slice(start, stop) for start, stop in pairwise(ends)]
 
 
 class FunctionSpace(Space):
-    """Piecewise polynomials on a domain. `dim` counts the free unknowns.
+    """Piecewise polynomials on a domain. The product ``V * Q`` of two spaces is a mixed space.
 
-    `family` is "Q" (continuous tensor product), "S" (continuous serendipity), "DP" or "DQ" (discontinuous).
-    `extension` says how root cells extend to cut ones: "standard", "serendipity", or None for no aggregation.
+    Parameters
+    ----------
+    domain : Domain
+    family : {"Q", "S", "DP", "DQ"}
+        Continuous tensor products, continuous serendipity polynomials, or discontinuous ones of a total degree or of
+        a degree in each coordinate.
+    order : int
+        From 1 to 6. A discontinuous family also has order 0.
+    shape : tuple of int, optional
+        Of the values: ``()`` for a scalar, ``(n,)`` for a vector and ``(m, n)`` for a matrix.
+    extension : {"standard", "serendipity", None}, optional
+        Which polynomials of a root extend to its cut cells: all, or the serendipity ones. With None, nothing is
+        aggregated.
+
+    Attributes
+    ----------
+    domain, family, order, shape, extension
+        As given.
+    dim : int
+        The count of free unknowns.
+
+    Examples
+    --------
+    >>> import agfgen as ag
+    >>> square = ag.Domain(ag.Grid((0, 0), (1, 1), 4))
+    >>> ag.FunctionSpace(square, "Q", 2, shape=(2,))
+    <FunctionSpace Q2, shape (2,), 162 unknowns>
     """
 
     def __init__(
@@ -63,16 +88,20 @@ class FunctionSpace(Space):
         self.domain = checked_domain(domain, "FunctionSpace")
         if not isinstance(family, str) or family not in FAMILIES:
             raise AgfgenError(f"There is no family {brief(repr(family))}. {choices(family, FAMILIES)}")
+        self.family = family
         polynomials, self.continuous = FAMILIES[family]
-        self.family, self.extension = family, checked_extension(extension)
+        self.extension = checked_extension(extension)
         self.order = checks.integer(order, f"The order of {family}", int(self.continuous), MAX_ORDER)
         self.shape = checks.value_shape(shape)
-        self.components, self.serial = math.prod(self.shape), serial_number()
-        world.check_alike("A FunctionSpace", (family, self.order, self.shape, extension))
+        self.components = math.prod(self.shape)
+        self.serial = serial_number()
+        domain.mesh.check_alike("A FunctionSpace", (family, self.order, self.shape, extension))
         self.element = Element(polynomials if self.order else "P", self.order, domain.dim)
         self.dofmap = number_nodes(domain.mesh, self.element, self.continuous, extension)
-        self.dim, self.local_size = int(self.dofmap.starts[-1]) * self.components, self.dofmap.owned * self.components
-        if (gain := world.largest(abs(self.dofmap.constraints.data).max(initial=0))) > _LARGEST_GAIN:
+        self.dim = self.dofmap.global_count * self.components
+        self.local_size = self.dofmap.owned * self.components
+        gain = domain.mesh.largest(abs(self.dofmap.constraints.data))
+        if gain > _LARGEST_GAIN:
             warn(
                 f"Extending order {self.order} to cut cells magnifies rounding {gain:.0e} times, so results may have "
                 "only a few digits, or fail. Use a lower order, extension='serendipity', or a root_fraction below 1."
@@ -82,13 +111,29 @@ class FunctionSpace(Space):
     def parts(self) -> tuple["FunctionSpace", ...]:  # type: ignore[override]
         return (self,)
 
+    @property
+    def local_places(self) -> Floats:
+        """(nodes of the element, dim): where they are in a cell."""
+        return np.array([self.element.point(node) for node in self.element.nodes], float)
+
+    @property
+    def node_places(self) -> Floats:
+        """(owned nodes, dim): where each is in its piece of `dofmap.node_to_piece`."""
+        return self.local_places[self.dofmap.node_to_local]
+
+    def node_points(self) -> Floats:
+        """(owned nodes, dim): where they are in space."""
+        return self.domain.mesh.leaves[self.dofmap.node_to_piece].points(self.node_places)
+
     def __repr__(self) -> str:
         return f"<FunctionSpace {self.family}{self.order}, shape {self.shape}, {self.dim:,} unknowns>"
 
 
 class MixedSpace(Space):
     def __init__(self, parts: tuple[FunctionSpace, ...]) -> None:
-        self.parts, self.domain, self.dim = parts, parts[0].domain, sum(part.dim for part in parts)
+        self.parts = parts
+        self.domain = parts[0].domain
+        self.dim = sum(part.dim for part in parts)
         self.local_size = sum(part.local_size for part in parts)
 
     def __repr__(self) -> str:

@@ -1,0 +1,59 @@
+"""Groups of leaves that share no vertex, so that threads and ranks can work on them side by side."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from agfgen.arrays import Flags, Integers
+from agfgen.mesh.leaves import Leaves
+from agfgen.mesh.partition import Partition
+from agfgen.parallel.threads import spans
+
+_SHADES = 3  # along an axis: two that alternate, and one for a last block that meets the first across a seam
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Boxes of cells of one level, sorted by colour. Blocks of one colour do not touch."""
+
+    is_own: Flags  # (leaves,): whether this rank works on the leaf's block, as it does on those that begin in its box
+    leaf_to_block: Integers  # (leaves that are own,)
+    colours: Integers  # (blocks,): all ranks use the same numbers
+
+
+def blocks(leaves: Leaves, partition: Partition, side: int, staggered: bool) -> Blocks:
+    """With `side` cells along each axis. `staggered` ones are moved by half of that."""
+    grid = leaves.grid
+    shift = side // 2 if staggered else 0
+    boxes = (leaves.positions + shift) // side
+    first_cells = Leaves(grid, leaves.levels, np.maximum(boxes * side - shift, 0))
+    is_own = partition.is_own(first_cells.grid_cells)
+    boxes = boxes[is_own]
+    levels = leaves.levels[is_own].astype(np.int64)
+
+    last = ((np.array(grid.cells) << levels[:, None]) - 1 + shift) // side
+    shades = np.where(grid.wraps & (boxes == last) & (last % 2 == 0), 2, boxes % 2)
+    colours = levels * _SHADES**grid.dim + np.ravel_multi_index(tuple(shades.T), (_SHADES,) * grid.dim)
+
+    rows = np.column_stack([colours, boxes])
+    order = np.lexsort(rows.T[::-1])
+    is_first = np.diff(rows[order], axis=0, prepend=-1).any(axis=1)
+    leaf_to_block = np.empty(len(rows), np.int64)
+    leaf_to_block[order] = np.cumsum(is_first) - 1
+    return Blocks(is_own, leaf_to_block, colours[order[is_first]])
+
+
+def slabs(leaves: Leaves, size: int, apart: bool) -> list[Integers]:
+    """Rounds of ranges of rows, each (slabs, 2), with about `size` rows in a slab. The leaves are in a Forest's order.
+
+    If they must be `apart`, no two slabs of a round touch.
+    """
+    layers = leaves.grid_cells[:, 0]
+    wished_starts = [start for start, _ in spans(len(layers), size)]
+    starts = np.unique(np.searchsorted(layers, layers[wished_starts]))
+    ranges = np.column_stack([starts, [*starts[1:], len(layers)]])
+    if not apart:
+        return [ranges]
+    if leaves.grid.wraps[0] and len(ranges) % 2:  # the last touches the first
+        return [ranges[:-1:2], ranges[1::2], ranges[-1:]]
+    return [ranges[::2], ranges[1::2]]
