@@ -10,19 +10,22 @@ _TWO_OVER_ROOT_PI = Fraction(1.1283791670955126)
 
 
 def _one_plus_square(graph: Graph, arg: int, sign: int = 1) -> int:
+    """1 ± arg²."""
     return graph.add(graph.number(1), graph.mul(graph.number(sign), graph.power(arg, 2)))
 
 
 def _inverse_root(graph: Graph, arg: int, sign: int = 1) -> int:
+    """±1 / √arg."""
     return graph.mul(graph.number(sign), graph.power(graph.call("sqrt", arg), -1))
 
 
 def _bell(graph: Graph, arg: int, sign: int) -> int:
+    """± the slope of erf."""
     exponent = graph.mul(graph.number(-1), graph.power(arg, 2))
     return graph.mul(graph.number(sign * _TWO_OVER_ROOT_PI), graph.call("exp", exponent))
 
 
-# The slope of each function, from the graph, the call's own node and its argument.
+# The slope of each function, from the graph g, the call's own node f and its argument a.
 _SLOPES: dict[str, Callable[[Graph, int, int], int]] = {
     "sqrt": lambda g, f, a: g.mul(g.number(Fraction(1, 2)), g.power(f, -1)),
     "exp": lambda g, f, a: f,
@@ -56,13 +59,17 @@ def _partials(graph: Graph, index: int) -> list[int]:
     if op == "power":
         return [graph.mul(graph.number(data), graph.power(args[0], data - 1))]
     if data == "pow":
-        lowered = graph.call("pow", args[0], graph.add(args[1], graph.number(-1)))
-        return [graph.mul(args[1], lowered), graph.mul(index, graph.call("log", args[0]))]
+        base, exponent = args
+        lowered = graph.call("pow", base, graph.add(exponent, graph.number(-1)))
+        return [graph.mul(exponent, lowered), graph.mul(index, graph.call("log", base))]
     if data == "atan2":
-        scale = graph.power(graph.add(graph.power(args[0], 2), graph.power(args[1], 2)), -1)
-        return [graph.mul(args[1], scale), graph.mul(graph.number(-1), args[0], scale)]
+        rise, run = args
+        scale = graph.power(graph.add(graph.power(rise, 2), graph.power(run, 2)), -1)
+        return [graph.mul(run, scale), graph.mul(graph.number(-1), rise, scale)]
     if data in ("bessel_j", "bessel_y"):
-        below, above = (graph.call(data, graph.add(args[0], graph.number(step)), args[1]) for step in (-1, 1))
+        order, argument = args
+        below = graph.call(data, graph.add(order, graph.number(-1)), argument)
+        above = graph.call(data, graph.add(order, graph.number(1)), argument)
         difference = graph.add(below, graph.mul(graph.number(-1), above))
         return [graph.number(0), graph.mul(graph.number(Fraction(1, 2)), difference)]
     if data == "clip":  # it only keeps an argument where its function exists
@@ -76,6 +83,7 @@ def _partials(graph: Graph, index: int) -> list[int]:
 
 
 def differentiate(graph: Graph, root: int, axis: int) -> int:
+    """Adds the derivative of `root` by one coordinate to the graph, and gives its node."""
     zero = graph.number(0)
     derivatives: dict[int, int] = {}
     for index in graph.reachable([root]):

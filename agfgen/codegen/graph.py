@@ -6,7 +6,22 @@ from typing import Any, NamedTuple
 
 
 class Node(NamedTuple):
-    """Leaves are number, constant, coordinate, normal, input and argument. `data` says which one."""
+    """One operation. `args` are the indices of other nodes, and `data` depends on `op`:
+
+    op            data
+    number        a Fraction
+    constant      its slot among the values that are the same at every point
+    coordinate    the axis
+    normal        the axis
+    input         its slot among the values that are given at each point
+    argument      the role (test or trial) and the Derivative
+    power         the whole exponent
+    call          the name of the function
+    test          the C operator
+    add, mul      None
+    if            None; the args are the condition and the two branches
+    undefined     None; it ends a Piecewise that has no last case
+    """
 
     op: str
     args: tuple[int, ...] = ()
@@ -17,11 +32,11 @@ VARYING_LEAVES = ("coordinate", "normal", "input", "argument")
 
 
 class Graph:
-    """Nodes in an order in which each follows its arguments."""
+    """Nodes in an order in which each follows its arguments. Each builder returns the index of its node."""
 
     def __init__(self, nodes: Iterable[Node] = ()) -> None:
         self.nodes: list[Node] = []
-        self.varies: list[bool] = []  # from point to point
+        self.varies: list[bool] = []  # for each node, whether it differs from point to point
         self._index: dict[Node, int] = {}
         for node in nodes:
             self.node(*node)
@@ -29,7 +44,7 @@ class Graph:
     def __getitem__(self, index: int) -> Node:
         return self.nodes[index]
 
-    def node(self, op: str, args: tuple[int, ...] = (), data: Any = None) -> int:
+    def node(self, op: str, args: tuple[int, ...] = (), data: object = None) -> int:
         node = Node(op, args, data)
         if node not in self._index:
             self._index[node] = len(self.nodes)
@@ -51,7 +66,8 @@ class Graph:
         return rest[0] if len(rest) == 1 else self.node("add", tuple(rest))
 
     def mul(self, *factors: int) -> int:
-        scale, rest = Fraction(1), []
+        scale = Fraction(1)
+        rest = []
         for factor in factors:
             for part in self.factors(factor):
                 if self[part].op == "number":
@@ -60,7 +76,9 @@ class Graph:
                     rest.append(part)
         if scale == 0 or not rest:
             return self.number(scale)
-        args = ([] if scale == 1 else [self.number(scale)]) + sorted(rest)
+        args = sorted(rest)
+        if scale != 1:
+            args.insert(0, self.number(scale))
         return args[0] if len(args) == 1 else self.node("mul", tuple(args))
 
     def factors(self, index: int) -> tuple[int, ...]:
@@ -76,7 +94,8 @@ class Graph:
 
     def reachable(self, roots: Iterable[int]) -> list[int]:
         """The nodes that `roots` depend on, in order."""
-        seen, pending = set(), list(roots)
+        seen = set()
+        pending = list(roots)
         while pending:
             index = pending.pop()
             if index not in seen:

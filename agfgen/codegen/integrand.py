@@ -7,7 +7,7 @@ import sympy as sp
 
 from agfgen.codegen.lower import Lowering, as_atan2
 from agfgen.errors import AgfgenError
-from agfgen.forms.arguments import Argument
+from agfgen.forms.arguments import TEST, Argument
 from agfgen.forms.sampled import Sample
 from agfgen.forms.terminals import AXES, MINUS, Field, Normal, Place, Size, Terminal
 
@@ -18,7 +18,7 @@ class Derivative(NamedTuple):
     part: int
     side: int
     component: int
-    orders: tuple[int, ...]
+    orders: tuple[int, ...]  # how often it is differentiated by each coordinate
 
 
 class Integrand(Lowering):
@@ -28,8 +28,8 @@ class Integrand(Lowering):
         super().__init__(dim)
         self.kind = kind
         self.inputs: list[Field | Sample | Place] = []  # what is evaluated before the kernel runs, by slot
-        self.spaces: dict[int, Any] = {}  # of the test and the trial function
-        self.roots = tuple(self(expression) for expression in expressions)
+        self.spaces: dict[int, Any] = {}  # the Space of each role, a class that this layer cannot import
+        self.roots = tuple(self(expression) for expression in expressions)  # the node of each
 
     def leaf_outline(self, leaf: sp.Basic) -> str:
         if isinstance(leaf, Field) and not isinstance(leaf.source, Argument):
@@ -37,7 +37,9 @@ class Integrand(Lowering):
         return super().leaf_outline(leaf)
 
     def lower(self, expression: sp.Basic) -> int:
-        return self(as_atan2(expression)) if isinstance(expression, sp.arg) else super().lower(expression)
+        if isinstance(expression, sp.arg):
+            return self(as_atan2(expression))
+        return super().lower(expression)
 
     def terminal(self, terminal: Terminal) -> int:
         if isinstance(terminal, Place) and (self.kind != "dS" or terminal.axis >= self.dim):
@@ -55,7 +57,9 @@ class Integrand(Lowering):
                 raise AgfgenError(f"The normal {terminal} exists only on ds and dS, not inside the domain.")
             sign = self.graph.number(-1 if terminal.side == MINUS else 1)
             return self.graph.mul(sign, self.graph.node("normal", data=terminal.axis))
-        return self._field(terminal) if isinstance(terminal, Field) else super().terminal(terminal)
+        if isinstance(terminal, Field):
+            return self._field(terminal)
+        return super().terminal(terminal)
 
     def _input(self, terminal: Field | Sample | Place) -> int:
         self.inputs.append(terminal)
@@ -70,10 +74,9 @@ class Integrand(Lowering):
             )
         if not isinstance(source, Argument):
             return self._input(field)
-        if self.spaces.setdefault(source.role, source.parent).parts != source.parent.parts:
-            raise AgfgenError(
-                f"The form has {('test', 'trial')[source.role]} functions of two spaces. "
-                "Take them all from one mixed space V * Q."
-            )
+        first_space = self.spaces.setdefault(source.role, source.parent)
+        if first_space.parts != source.parent.parts:
+            role = "test" if source.role == TEST else "trial"
+            raise AgfgenError(f"The form has {role} functions of two spaces. Take them all from one mixed space V * Q.")
         derivative = Derivative(source.part, int(field.side == MINUS), field.component, field.orders)
         return self.graph.node("argument", data=(source.role, derivative))

@@ -6,8 +6,8 @@ so the graph can serve as a cache key, and expressions that differ only in them 
 
 import math
 import zlib
+from collections.abc import Callable
 from fractions import Fraction
-from typing import Any
 
 import sympy as sp
 
@@ -42,7 +42,8 @@ C_FUNCTIONS = {getattr(sp, name): name for name in _SAME_NAME} | {
     sp.gamma: "tgamma",
     sp.loggamma: "lgamma",
 }
-REWRITTEN: dict[Any, Any] = {
+# Functions that C lacks, in terms of those that it has.
+REWRITTEN: dict[type[sp.Basic], Callable[..., sp.Basic]] = {
     sp.sec: lambda a: 1 / sp.cos(a),
     sp.csc: lambda a: 1 / sp.sin(a),
     sp.cot: lambda a: sp.cos(a) / sp.sin(a),
@@ -70,6 +71,8 @@ REWRITTEN: dict[Any, Any] = {
 }
 _UNORDERED = (sp.Add, sp.Mul, sp.Min, sp.Max, sp.And, sp.Or)
 DEFERRED = (sp.Derivative, sp.Subs, sp.Sum, sp.Product)
+_LARGEST_WRITTEN = 2**31  # numerators and denominators below this go into the C, and others into slots
+_MOST_HALVES = 128  # in an exponent that is multiplied out
 
 
 def _in_real_coordinates(expression: sp.Basic) -> sp.Basic:
@@ -83,28 +86,31 @@ def written_out(deferred: sp.Basic) -> sp.Basic:
 
 
 def as_atan2(angle: sp.arg) -> sp.Expr:
+    """The argument of a complex expression, in real terms."""
     real, imaginary = _in_real_coordinates(angle.args[0]).as_real_imag()
     return sp.atan2(imaginary, real)
 
 
 class Lowering:
-    """Builds the graph of expressions in `dim` coordinates."""
+    """Builds the graph of expressions in `dim` coordinates. Calling it with one gives the index of its node."""
 
     def __init__(self, dim: int) -> None:
         self.dim = dim
         self.graph = Graph()
-        self.constants: list[Any] = []  # floats and terminals, by slot
-        self.origin: dict[int, sp.Basic] = {}  # for messages
+        self.constants: list[float | Terminal] = []  # by slot
+        self.origin: dict[int, sp.Basic] = {}  # the expression of each node, for messages
         self._lowered: dict[sp.Basic, int] = {}
         self._outlines: dict[sp.Basic, int] = {}
 
     def __call__(self, expression: sp.Basic) -> int:
         if expression not in self._lowered:
-            self._lowered[expression] = index = self.lower(expression)
+            index = self.lower(expression)
+            self._lowered[expression] = index
             self.origin.setdefault(index, expression)
         return self._lowered[expression]
 
-    def constant(self, value: Any) -> int:
+    def constant(self, value: float | Terminal) -> int:
+        """The node of a value that is given at run time."""
         if value not in self.constants:
             self.constants.append(value)
         return self.graph.node("constant", data=self.constants.index(value))
@@ -113,7 +119,7 @@ class Lowering:
         value = self.real_value(number)
         if value == 0:
             return self.graph.number(0)
-        if number.is_Rational and max(abs(number.p), number.q) < 2**31:
+        if number.is_Rational and max(abs(number.p), number.q) < _LARGEST_WRITTEN:
             return self.graph.number(Fraction(number.p, number.q))
         # One slot for a value and its negative keeps the blocks of a vector form visibly equal.
         if -value in self.constants:
@@ -126,7 +132,9 @@ class Lowering:
         raise AgfgenError(f"{terminal} cannot be used here. Use only x, y, z, numbers and Constants.")
 
     def leaf_outline(self, leaf: sp.Basic) -> str:
-        return "real" if leaf.is_number and not leaf.is_Rational else str(getattr(leaf, "name", leaf))
+        if leaf.is_number and not leaf.is_Rational:
+            return "real"
+        return str(getattr(leaf, "name", leaf))
 
     @staticmethod
     def real_value(number: sp.Expr) -> float:
@@ -151,6 +159,7 @@ class Lowering:
         return sorted(args, key=self.outline) if isinstance(expression, _UNORDERED) else args
 
     def lower(self, expression: sp.Basic) -> int:
+        """Makes the node of an expression that has none yet."""
         graph = self.graph
         if isinstance(expression, sp.Symbol):
             return self._symbol(expression)
@@ -159,19 +168,26 @@ class Lowering:
         if expression.is_Atom and expression.is_number:
             return self.number(expression)
         if expression.is_Pow:
-            return self._power(*expression.args)
+            return self.power(*expression.args)
         if expression.func in REWRITTEN:
             return self(REWRITTEN[expression.func](*expression.args))
         if isinstance(expression, sp.Piecewise):
-            index = graph.node("undefined")
-            for value, condition in reversed(expression.args):
-                index = self(value) if condition is sp.true else graph.node("if", (self(condition), self(value), index))
-            return index
+            return self._piecewise(expression)
         if isinstance(expression, sp.besselj | sp.bessely) and expression.order.is_Integer:
-            return graph.call("jn" if isinstance(expression, sp.besselj) else "yn", *map(self, expression.args))
+            function = "jn" if isinstance(expression, sp.besselj) else "yn"
+            return graph.call(function, *map(self, expression.args))
         if expression.func in C_FUNCTIONS or isinstance(expression, (*_UNORDERED, sp.Rel, sp.Not)):
             return self._apply(expression, tuple(map(self, self.operands(expression))))
         return self._unusual(expression)
+
+    def _piecewise(self, expression: sp.Piecewise) -> int:
+        otherwise = self.graph.node("undefined")
+        for value, condition in reversed(expression.args):
+            if condition is sp.true:
+                otherwise = self(value)
+            else:
+                otherwise = self.graph.node("if", (self(condition), self(value), otherwise))
+        return otherwise
 
     def _apply(self, expression: sp.Basic, args: tuple[int, ...]) -> int:
         graph = self.graph
@@ -180,9 +196,10 @@ class Lowering:
         if expression.is_Mul:
             return graph.mul(*args)
         if isinstance(expression, sp.Min | sp.Max):
+            function = "smaller" if isinstance(expression, sp.Min) else "larger"
             index = args[0]
             for arg in args[1:]:
-                index = graph.call("smaller" if isinstance(expression, sp.Min) else "larger", index, arg)
+                index = graph.call(function, index, arg)
             return index
         if isinstance(expression, sp.Rel):
             return graph.node("test", args, expression.rel_op)
@@ -205,9 +222,9 @@ class Lowering:
             raise AgfgenError(f"The symbol {symbol} is unknown in {self.dim}D. Use only x and y.")
         return self.graph.node("coordinate", data=axis)
 
-    def _power(self, base: sp.Expr, exponent: sp.Expr) -> int:
+    def power(self, base: sp.Expr, exponent: sp.Expr) -> int:
         halves = 2 * self.real_value(exponent) if exponent.is_Number else math.nan
-        if not (abs(halves) <= 128 and halves.is_integer()):
+        if not (abs(halves) <= _MOST_HALVES and halves.is_integer()):
             return self.graph.call("pow", self(base), self(exponent))
         if halves % 2:
             return self.graph.power(self.graph.call("sqrt", self(base)), int(halves))

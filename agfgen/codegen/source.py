@@ -6,13 +6,20 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache, cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
-_PACKAGE = Path(__file__).parent.parent
+if TYPE_CHECKING:
+    import jinja2
+
+Variables: TypeAlias = dict[str, object]  # of a template
+
+PACKAGE = Path(__file__).parent.parent
 # A wheel holds the two folders inside the package, and a checkout beside it.
-_HOME = _PACKAGE if (_PACKAGE / "templates").is_dir() else _PACKAGE.parent
-TEMPLATES, GENERATED = _HOME / "templates", _HOME / "generated"
-HEADER, INDEX = "agfgen.h", "index.json"
+_HOME = PACKAGE if (PACKAGE / "templates").is_dir() else PACKAGE.parent
+TEMPLATES = _HOME / "templates"
+GENERATED = _HOME / "generated"
+HEADER = "agfgen.h"
+INDEX = "index.json"
 
 
 def digest(*parts: object) -> str:
@@ -23,12 +30,12 @@ def digest(*parts: object) -> str:
 def generator_digest() -> str:
     """Changes with anything that shapes the C."""
     files = [*TEMPLATES.rglob("*.j2"), *TEMPLATES.glob("*.h")]
-    files += [*_PACKAGE.glob("codegen/*.py"), *_PACKAGE.glob("elements/*.py")]
+    files += [*PACKAGE.glob("codegen/*.py"), *PACKAGE.glob("elements/*.py")]
     return digest(sorted((path.parent.name, path.name, path.read_bytes()) for path in files))
 
 
 @cache
-def _environment() -> Any:
+def _environment() -> "jinja2.Environment":
     import jinja2  # a warm cache never needs it
 
     return jinja2.Environment(
@@ -56,8 +63,8 @@ class Source:
 
     name: str = field(compare=False)
     template: str
-    inputs: Any
-    context: Callable[[], dict[str, Any]] = field(compare=False)
+    inputs: object
+    context: Callable[[], Variables] = field(compare=False)
 
     @cached_property
     def signature(self) -> str:
@@ -74,11 +81,14 @@ class Source:
             return None
 
     def text(self) -> str:
+        """The C to compile."""
         return self.shipped_text() or self.render()
 
 
 @cache
 def plain_source(template: str, **variables: int | bool) -> Source:
     """A template that needs only a few sizes."""
-    name = "_".join([Path(template).name.split(".")[0], *(f"{key}{int(value)}" for key, value in variables.items())])
+    stem = Path(template).name.split(".")[0]
+    settings = [f"{key}{int(value)}" for key, value in variables.items()]
+    name = "_".join([stem, *settings])
     return Source(name, template, tuple(variables.items()), lambda: dict(variables))

@@ -4,12 +4,13 @@ import math
 
 import numpy as np
 
+from agfgen.arrays import Floats
 from agfgen.codegen.graph import Graph
 
 _LOST = 1e-12  # of a sum. A term this small cannot be told from the rounding of a few more steps.
 
 
-def _value(graph: Graph, index: int, slots: np.ndarray) -> float:
+def _value(graph: Graph, index: int, slots: Floats) -> float:
     """Of a node that is the same at every point. It is NaN if that takes more than arithmetic."""
     op, args, data = graph[index]
     if op in ("number", "constant"):
@@ -23,7 +24,7 @@ def _value(graph: Graph, index: int, slots: np.ndarray) -> float:
     return sum(values) if op == "add" else math.prod(values)
 
 
-def has_lost_term(graph: Graph, index: int, slots: np.ndarray) -> bool:
+def has_lost_term(graph: Graph, index: int, slots: Floats) -> bool:
     """Whether a product of constants holds such a sum, with the values that `slots` gives."""
     for part in graph.factors(index):
         if graph[part].op == "add":

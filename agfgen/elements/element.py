@@ -12,7 +12,7 @@ from math import prod
 
 import sympy as sp
 
-Index = tuple[int, ...]
+Index = tuple[int, ...]  # one whole number for each axis
 
 MAX_ORDER = 6
 COORDINATES = sp.symbols("x y z")
@@ -29,10 +29,22 @@ def lagrange(positions: Index, order: int) -> tuple[sp.Poly, ...]:
     """The Lagrange polynomials in x of the points `positions` / `order`."""
     x = COORDINATES[0]
     one = sp.Poly(1, x, domain=sp.QQ)
-    return tuple(
-        prod((sp.Poly((order * x - b) / (a - b), x, domain=sp.QQ) for b in positions if b != a), start=one)
-        for a in positions
-    )
+    polynomials = []
+    for own in positions:
+        others = [position for position in positions if position != own]
+        factors = [sp.Poly((order * x - other) / (own - other), x, domain=sp.QQ) for other in others]
+        polynomials.append(prod(factors, start=one))
+    return tuple(polynomials)
+
+
+def _combination_weight(index: Index, members: set[Index]) -> int:
+    """That of the tensor-product interpolant up to `index`, by inclusion and exclusion of the members above it."""
+    weight = 0
+    for steps in itertools.product((0, 1), repeat=len(index)):
+        above = tuple(degree + step for degree, step in zip(index, steps, strict=True))
+        if above in members:
+            weight += (-1) ** sum(steps)
+    return weight
 
 
 @dataclass(frozen=True)
@@ -54,7 +66,12 @@ class Element:
     @cached_property
     def _positions(self) -> Index:
         """The ends first, so that the first nodes are vertices, and then from the middle outwards."""
-        return tuple(sorted(range(self.order + 1), key=lambda p: (0 < p < self.order, abs(2 * p - self.order), p)))
+
+        def rank(position: int) -> tuple[bool, int, int]:
+            is_interior = 0 < position < self.order
+            return is_interior, abs(2 * position - self.order), position
+
+        return tuple(sorted(range(self.order + 1), key=rank))
 
     @cached_property
     def tensor_nodes(self) -> tuple[Index, ...]:
@@ -69,7 +86,10 @@ class Element:
     @cached_property
     def nodes(self) -> tuple[Index, ...]:
         """Those of `tensor_nodes` that carry an unknown."""
-        return tuple(sorted(tuple(self._positions[e] for e in index) for index in self.exponents))
+        return tuple(sorted(map(self._node_of, self.exponents)))
+
+    def _node_of(self, exponents: Index) -> Index:
+        return tuple(self._positions[exponent] for exponent in exponents)
 
     def point(self, node: Index) -> tuple[sp.Rational, ...]:
         """Where a node lies. It may be outside the cell."""
@@ -78,11 +98,11 @@ class Element:
     @cached_property
     def basis(self) -> tuple[sp.Poly, ...]:
         """One polynomial for each node: the interpolant is an alternating sum of tensor-product ones."""
-        variables, members = COORDINATES[: self.dim], set(self.exponents)
+        variables = COORDINATES[: self.dim]
+        members = set(self.exponents)
         basis = dict.fromkeys(self.nodes, sp.Poly(0, *variables, domain=sp.QQ))
         for index in self.exponents:
-            steps = itertools.product((0, 1), repeat=self.dim)
-            weight = sum((-1) ** sum(s) for s in steps if tuple(map(sum, zip(index, s, strict=True))) in members)
+            weight = _combination_weight(index, members)
             if weight == 0:
                 continue
             lines = [self._line(degree, axis) for axis, degree in enumerate(index)]
@@ -91,12 +111,16 @@ class Element:
         return tuple(basis.values())
 
     def _line(self, degree: int, axis: int) -> dict[int, sp.Poly]:
+        """The Lagrange polynomials of one degree along one axis, by the positions of their nodes."""
         positions = self._positions[: degree + 1]
-        return {
-            position: sp.Poly.from_dict(
-                {tuple(power * (a == axis) for a in range(self.dim)): c for (power,), c in polynomial.terms()},
-                *COORDINATES[: self.dim],
-                domain=sp.QQ,
-            )
-            for position, polynomial in zip(positions, lagrange(positions, self.order), strict=True)
-        }
+        polynomials = [self._along(axis, polynomial) for polynomial in lagrange(positions, self.order)]
+        return dict(zip(positions, polynomials, strict=True))
+
+    def _along(self, axis: int, polynomial: sp.Poly) -> sp.Poly:
+        """A polynomial in x, as one in all the coordinates that varies only along `axis`."""
+        terms = {}
+        for (power,), coefficient in polynomial.terms():
+            exponents = [0] * self.dim
+            exponents[axis] = power
+            terms[tuple(exponents)] = coefficient
+        return sp.Poly.from_dict(terms, *COORDINATES[: self.dim], domain=sp.QQ)

@@ -7,6 +7,7 @@ is a product of one-dimensional weights on those. So the constraint of a node at
 
 from dataclasses import dataclass
 from functools import cache
+from itertools import chain, product
 from math import lcm, prod
 
 import sympy as sp
@@ -25,40 +26,62 @@ def extension_element(element: Element, extension: str | None) -> Element:
 
 def line_weights(order: int, offset: int) -> tuple[int, ...]:
     """The weights that extrapolate from the nodes 0 … order of a line to its node `offset`."""
-    nodes = range(order + 1)
-    return tuple(prod(offset - b for b in nodes if b != a) // prod(a - b for b in nodes if b != a) for a in nodes)
+    weights = []
+    for node in range(order + 1):
+        others = [other for other in range(order + 1) if other != node]
+        numerator = prod(offset - other for other in others)
+        denominator = prod(node - other for other in others)
+        weights.append(numerator // denominator)
+    return tuple(weights)
 
 
 def centred_coefficients(order: int) -> list[list[sp.Rational]]:
     """The one-dimensional basis in powers of the distance from the cell's centre, lowest power first."""
-    return [p.shift(sp.S.Half).all_coeffs()[::-1] for p in lagrange(tuple(range(order + 1)), order)]
+    basis = lagrange(tuple(range(order + 1)), order)
+    return [polynomial.shift(sp.S.Half).all_coeffs()[::-1] for polynomial in basis]
 
 
 @dataclass(frozen=True)
 class Embedding:
     """Each basis function's values at the tensor nodes, over one denominator."""
 
-    numerators: tuple[tuple[int, ...], ...]
+    numerators: tuple[tuple[int, ...], ...]  # (nodes, tensor nodes)
     denominator: int
+
+
+def _basis_at_tensor_nodes(element: Element) -> list[list[sp.QQ.dtype]]:
+    """(nodes, tensor nodes). A ring's polynomials are much quicker to evaluate than Polys."""
+    points = [tuple(map(sp.QQ.from_sympy, element.point(node))) for node in element.tensor_nodes]
+    ring = sp.QQ[COORDINATES[: element.dim]].ring
+    rows = []
+    for function in element.basis:
+        polynomial = ring.from_dict(function.as_dict(native=True))
+        rows.append([polynomial(*point) for point in points])
+    return rows
 
 
 @cache
 def embedding(element: Element) -> Embedding:
+    """The element's basis in that of Q at the same order."""
+    numerators = []
     if element.nodes == element.tensor_nodes:
-        return Embedding(tuple(tuple(int(a == b) for b in element.nodes) for a in element.nodes), 1)
-    points = [[sp.QQ.from_sympy(c) for c in element.point(node)] for node in element.tensor_nodes]
-    ring = sp.QQ[COORDINATES[: element.dim]].ring
-    polynomials = [ring.from_dict(function.as_dict(native=True)) for function in element.basis]
-    values = [[polynomial(*point) for point in points] for polynomial in polynomials]
-    denominator = lcm(*(int(value.denominator) for row in values for value in row))
-    return Embedding(tuple(tuple(int(value * denominator) for value in row) for row in values), denominator)
+        for node in element.nodes:
+            numerators.append(tuple(int(node == other) for other in element.nodes))
+        return Embedding(tuple(numerators), 1)
+    rows = _basis_at_tensor_nodes(element)
+    denominator = lcm(*(int(value.denominator) for value in chain.from_iterable(rows)))
+    for row in rows:
+        numerators.append(tuple(int(value * denominator) for value in row))
+    return Embedding(tuple(numerators), denominator)
 
 
 def constraint(element: Element, offset: Index) -> tuple[sp.Rational, ...]:
     """The weights of a root cell's nodes in the node that lies `offset` node steps from its lowest corner."""
-    lines, table = [line_weights(element.order, step) for step in offset], embedding(element)
-    weights = [prod(line[p] for line, p in zip(lines, node, strict=True)) for node in element.tensor_nodes]
-    return tuple(
-        sp.Rational(sum(value * weight for value, weight in zip(row, weights, strict=True)), table.denominator)
-        for row in table.numerators
-    )
+    lines = [line_weights(element.order, step) for step in offset]
+    tensor_weights = [prod(factors) for factors in product(*lines)]  # in the order of the tensor nodes
+    table = embedding(element)
+    weights = []
+    for row in table.numerators:
+        numerator = sum(value * weight for value, weight in zip(row, tensor_weights, strict=True))
+        weights.append(sp.Rational(numerator, table.denominator))
+    return tuple(weights)

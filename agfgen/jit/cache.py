@@ -31,8 +31,14 @@ def cache_key(source: Source, compiler: Compiler | None = None) -> str:
 
 @cache
 def _throwaway_folder() -> Path:
-    folder, owner = tempfile.mkdtemp(prefix="agfgen-"), os.getpid()
-    atexit.register(lambda: shutil.rmtree(folder, ignore_errors=True) if os.getpid() == owner else None)
+    folder = tempfile.mkdtemp(prefix="agfgen-")
+    owner = os.getpid()
+
+    @atexit.register
+    def remove() -> None:
+        if os.getpid() == owner:  # a forked child must leave it to its parent
+            shutil.rmtree(folder, ignore_errors=True)
+
     return Path(folder)
 
 
@@ -57,6 +63,7 @@ def _content_name(path: Path) -> str:
 
 
 def _find(entry: Path) -> Path | None:
+    """A library in one entry of the cache whose bytes match its name."""
     for path in sorted(entry.glob("*.so")):
         with contextlib.suppress(OSError):
             if _content_name(path) == path.name:
@@ -75,12 +82,13 @@ def _build(source: Source, compiler: Compiler, folder: Path) -> Path:
     folder.mkdir(parents=True, exist_ok=True)
     _remove_abandoned_builds(folder)
     with tempfile.TemporaryDirectory(prefix=_BUILD_PREFIX, dir=folder, ignore_cleanup_errors=True) as scratch:
-        text, library = Path(scratch, f"{source.name}.c"), Path(scratch, "library.so")
-        text.write_text(source.text(), encoding="utf-8")
-        compiler.build(text, library)
+        c_file = Path(scratch, f"{source.name}.c")
+        library = Path(scratch, "library.so")
+        c_file.write_text(source.text(), encoding="utf-8")
+        compiler.build(c_file, library)
         entry = folder / cache_key(source, compiler)
         entry.mkdir(exist_ok=True)
-        text.replace(entry / text.name)
+        c_file.replace(entry / c_file.name)
         return library.replace(entry / _content_name(library))
 
 

@@ -31,6 +31,8 @@ class Rejected(AgfgenError):
 
 @dataclass(frozen=True)
 class Compiler:
+    """A C compiler with one set of flags. Every field goes into the keys of the cache."""
+
     command: tuple[str, ...]
     version: str
     flags: tuple[str, ...]
@@ -41,7 +43,10 @@ class Compiler:
         Only a real build tells which will do: an old assembler fails on some kernels' native instructions alone.
         """
         omissions = [(), _NATIVE, _TUNING, _NATIVE + _TUNING]
-        return [replace(self, flags=tuple(flag for flag in self.flags if flag not in omit)) for omit in omissions]
+        return [self._without(flags) for flags in omissions]
+
+    def _without(self, omitted: tuple[str, ...]) -> "Compiler":
+        return replace(self, flags=tuple(flag for flag in self.flags if flag not in omitted))
 
     def build(self, source: Path, library: Path) -> None:
         """Everything the compiler writes goes beside the library, so it needs no home folder."""
@@ -58,7 +63,8 @@ class Compiler:
         if done.returncode != 0 or not library.is_file():
             # A passing shortage must not leave a slow kernel in the cache for good.
             cut_short = not 0 <= done.returncode < 128 or _CUT_SHORT.search(done.stderr)
-            raise (AgfgenError if cut_short else Rejected)(
+            error_class = AgfgenError if cut_short else Rejected
+            raise error_class(
                 f"{shlex.join(self.command)} could not compile {source.name} (exit status {done.returncode}). "
                 f"Set CC to a working C compiler, or unset it and install agfgen[zig].\n{done.stderr[-2000:]}".strip()
             )
@@ -111,9 +117,10 @@ def processor() -> str:
         details = subprocess.run(query, capture_output=True, text=True).stdout
     else:
         try:
-            first = Path("/proc/cpuinfo").read_text(errors="replace").split("\n\n")[0]
+            first_core = Path("/proc/cpuinfo").read_text(errors="replace").split("\n\n")[0]
         except OSError:
-            first = ""
+            first_core = ""
         stable = ("model name", "flags", "Features", "CPU part", "CPU implementer")
-        details = "\n".join(line for line in first.splitlines() if line.startswith(stable)) or platform.node()
+        lines = [line for line in first_core.splitlines() if line.startswith(stable)]
+        details = "\n".join(lines) or platform.node()
     return f"{sys.platform} {platform.machine()} {details}"

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from typing import Any, TypeAlias
 
 import cffi
 import numpy as np
@@ -14,18 +14,26 @@ from agfgen.errors import AgfgenError
 from agfgen.jit.cache import compiled
 from agfgen.parallel.threads import parallel_map
 
+CData: TypeAlias = "cffi.FFI.CData"  # a pointer, a function or a struct
+CType: TypeAlias = "cffi.FFI.CType"
+
 _DTYPES = {
-    f"{name} *": np.dtype(dtype)
-    for name, dtype in {"double": "f8", "float": "f4", "int64_t": "i8", "int32_t": "i4", "int8_t": "i1"}.items()
+    "double *": np.dtype(np.float64),
+    "float *": np.dtype(np.float32),
+    "int64_t *": np.dtype(np.int64),
+    "int32_t *": np.dtype(np.int32),
+    "int8_t *": np.dtype(np.int8),
 }
-_loaded: dict[str, "Library"] = {}
+_OUT_OF_MEMORY = -1  # what a kernel returns then
+_PREPROCESSOR_LINE = re.compile(r"(?m)^#.*$")  # cffi cannot read those
+_loaded: dict[str, "Library"] = {}  # by the signature of the source
 _recorders: list[list[Source]] = []
 
 ffi = cffi.FFI()
-ffi.cdef(re.sub(r"(?m)^#.*$", "", (TEMPLATES / HEADER).read_text(encoding="utf-8")))
+ffi.cdef(_PREPROCESSOR_LINE.sub("", (TEMPLATES / HEADER).read_text(encoding="utf-8")))
 
 
-def pointer(array: np.ndarray, ctype: Any) -> Any:
+def pointer(array: np.ndarray, ctype: CType) -> CData:
     """C trusts what it is given, so the element type is checked here. cffi checks that the array is contiguous."""
     if array.dtype != _DTYPES[ctype.cname]:
         raise TypeError(f"A kernel takes {ctype.cname}, but was given an array of {array.dtype}.")
@@ -33,19 +41,20 @@ def pointer(array: np.ndarray, ctype: Any) -> Any:
 
 
 @cache
-def _member_types(name: str) -> dict[str, Any]:
+def _member_types(name: str) -> dict[str, CType]:
     return {key: member.type for key, member in ffi.typeof(name).fields}
 
 
 class Struct:
     """A C struct that keeps alive the arrays it points to. A list fills an array of pointers."""
 
-    def __init__(self, name: str, **members: Any) -> None:
+    def __init__(self, name: str, **members: object) -> None:
         self.address = ffi.new(f"{name} *")
-        self._name, self._members = name, members
+        self._name = name
+        self._members = members
         self.set(**members)
 
-    def set(self, **members: Any) -> "Struct":
+    def set(self, **members: object) -> "Struct":
         self._members.update(members)
         types = _member_types(self._name)
         for key, value in members.items():
@@ -54,7 +63,7 @@ class Struct:
             setattr(self.address, key, _argument(value, types[key]))
         return self
 
-    def keep(self, owner: Any) -> None:
+    def keep(self, owner: object) -> None:
         """Also keeps alive what the struct knows only by address."""
         self._owner = owner
 
@@ -71,27 +80,31 @@ class Library:
                 f"A compiled kernel cannot be loaded: {error}. Set AGFGEN_CACHE to a folder where programs may run."
             ) from error
 
-    def address(self, name: str) -> Any:
+    def address(self, name: str) -> CData:
+        """The bare C function, to hand to another kernel."""
         return getattr(self._handle, f"agf_{name}")
 
     def __getattr__(self, name: str) -> Callable[..., Any]:
         function = self.address(name)
         types = ffi.typeof(function).args
 
-        def call(*args: Any) -> Any:
+        def call(*args: object) -> object:
             result = function(*map(_argument, args, types))
-            if isinstance(result, int) and result == -1:
+            if isinstance(result, int) and result == _OUT_OF_MEMORY:
                 raise MemoryError(f"The kernel agf_{name} ran out of memory.")
             return result
 
-        setattr(self, name, call)
+        setattr(self, name, call)  # so that the next call does not come here
         return call
 
 
-def _argument(value: Any, ctype: Any) -> Any:
+def _argument(value: object, ctype: CType) -> object:
+    """A Python value as cffi takes it."""
     if isinstance(value, np.ndarray):
         return pointer(value, ctype)
-    return value.address if isinstance(value, Struct) else ffi.NULL if value is None else value
+    if isinstance(value, Struct):
+        return value.address
+    return ffi.NULL if value is None else value
 
 
 def _record(sources: list[Source]) -> None:
@@ -100,6 +113,7 @@ def _record(sources: list[Source]) -> None:
 
 
 def load(source: Source) -> Library:
+    """The source's library. If two threads load it at once, both get the first copy."""
     _record([source])
     if source.signature not in _loaded:
         _loaded.setdefault(source.signature, Library(source))
@@ -110,7 +124,8 @@ def load_all(sources: Iterable[Source]) -> None:
     """Compiles side by side what will be needed next."""
     wanted = list(sources)
     _record(wanted)  # here, so that their order does not depend on the threads
-    parallel_map(load, list({s.signature: s for s in wanted if s.signature not in _loaded}.values()))
+    missing = {source.signature: source for source in wanted if source.signature not in _loaded}
+    parallel_map(load, list(missing.values()))
 
 
 @contextmanager

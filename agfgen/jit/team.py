@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from agfgen.arrays import Integers
 from agfgen.codegen.source import Source, plain_source
 from agfgen.jit.library import Struct, load
 from agfgen.parallel.threads import thread_count
@@ -9,12 +10,13 @@ from agfgen.parallel.threads import thread_count
 TEAM = plain_source("linalg/team.c.j2")
 
 
-def run(source: Source, kernel: str, job: Struct, ends: np.ndarray) -> int:
+def run(source: Source, kernel: str, job: Struct, ends: Integers) -> int:
     """Task i covers the range from ends[i] to ends[i + 1]. Returns what a task that failed returned, or 0."""
     return load(TEAM).run(thread_count(), load(source).address(kernel), job, len(ends) - 1, ends)
 
 
-def balanced_ends(work: np.ndarray, size: int) -> np.ndarray:
+def balanced_ends(work: Integers, size: int) -> Integers:
     """The ends of tasks of about `size`, from the running total of work before each item and after the last."""
     marks = np.arange(work[0], work[-1], size)
-    return np.unique(np.concatenate([[0], np.searchsorted(work, marks), [len(work) - 1]])).astype(np.int64)
+    ends = np.concatenate([[0], np.searchsorted(work, marks), [len(work) - 1]])
+    return np.unique(ends).astype(np.int64)

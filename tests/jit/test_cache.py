@@ -94,9 +94,9 @@ def test_key_depends_on_the_processor(monkeypatch):
 )
 def test_key_depends_on_the_generator_and_the_templates_but_not_on_their_place(name, tmp_path, monkeypatch):
     key = cache.cache_key(SOURCE)
-    for folder in (sources.TEMPLATES, sources._PACKAGE / "codegen", sources._PACKAGE / "elements"):
+    for folder in (sources.TEMPLATES, sources.PACKAGE / "codegen", sources.PACKAGE / "elements"):
         shutil.copytree(folder, tmp_path / folder.name)
-    monkeypatch.setattr(sources, "_PACKAGE", tmp_path)
+    monkeypatch.setattr(sources, "PACKAGE", tmp_path)
     monkeypatch.setattr(sources, "TEMPLATES", tmp_path / "templates")
     monkeypatch.setattr(cache, "generator_digest", sources.generator_digest.__wrapped__)
     assert cache.cache_key(SOURCE) == key

@@ -24,11 +24,14 @@ _MAX_POLES = 50  # of a gamma function
 
 
 class Case(NamedTuple):
+    """A value that an expression takes, and the zone in which it may."""
+
     value: sp.Expr
     zone: Zone
 
 
 def has_switches(integrand: sp.Expr) -> bool:
+    """Whether it may have a kink or a jump."""
     return any(map(is_switch, nodes_of(integrand)))
 
 
@@ -43,8 +46,8 @@ class Switches:
         self._reading = Reading(float(zone.grid.spacing.min()))
         self._levels: dict[sp.Expr, Level] = {}
         self._done: set[tuple[sp.Basic | Level, Zone]] = set()
-        self._switch: sp.Basic = integrand
-        self._count = 0
+        self._switch: sp.Basic = integrand  # the outermost one that is being split
+        self._case_count = 0  # of that switch
         self._visit(integrand, zone)
 
     def _visit(self, node: sp.Basic, zone: Zone) -> None:
@@ -72,18 +75,17 @@ class Switches:
 
     def _guarded(self, node: sp.Piecewise, zone: Zone) -> list[Case]:
         """A branch need make sense only where it is taken."""
-        self._switch, self._count = node, 0
-        known = len(self.kinks)
+        earlier_kinks = self._begin(node)
         try:
             return list(self._branches(node, zone))
         except AgfgenError as error:
-            del self.kinks[known:]
+            del self.kinks[earlier_kinks:]
             self._fail(str(error))
             return [Case(value, zone) for value, _ in node.args]
 
     def _split(self, switch: sp.Basic, zone: Zone) -> None:
-        self._switch, self._count = switch, 0
-        known = len(self.kinks)
+        """Adds the walls of a switch in position alone: all of them, or none."""
+        earlier_kinks = self._begin(switch)
         try:
             if isinstance(switch, sp.Rel) or (isinstance(switch, sp.Min | sp.Max) and len(switch.args) == 2):
                 for (left, right), part in self._combinations(switch.args, zone):
@@ -93,17 +95,23 @@ class Switches:
                 for level, part in self._cases(switch.args[0], zone):
                     self._add_wall(level, part)
             else:
-                list(self._cases(switch, zone))
+                list(self._cases(switch, zone))  # for the walls that it adds on the way
         except AgfgenError as error:
-            del self.kinks[known:]
+            del self.kinks[earlier_kinks:]
             self._fail(str(error))
+
+    def _begin(self, switch: sp.Basic) -> int:
+        """Turns to another switch. Gives the number of kinks to go back to if it fails."""
+        self._switch = switch
+        self._case_count = 0
+        return len(self.kinks)
 
     def _fail(self, cause: str) -> None:
         self.failures.append(f"{brief(self._switch, 100)} {cause}")
 
     def _spend(self, cases: int) -> None:
-        self._count += cases
-        if self._count > MAX_CASES:
+        self._case_count += cases
+        if self._case_count > MAX_CASES:
             raise AgfgenError(f"has more than {MAX_CASES:,} smooth pieces")
 
     def _level(self, expression: sp.Expr) -> Level:
@@ -140,7 +148,8 @@ class Switches:
         crossed = (least <= 0) & (most >= 0)
         if add_wall:
             self._add_wall(expression, zone.only(crossed))
-        parts = {sign: zone.only(may) for sign, may in ((-1, least <= 0), (1, most >= 0)) if may.any()}
+        possible = {-1: least <= 0, 1: most >= 0}
+        parts = {sign: zone.only(cells) for sign, cells in possible.items() if cells.any()}
         if crossed.any():
             parts = {sign: part.beside(level, sign).where(expression, sign) for sign, part in parts.items()}
         return parts
@@ -149,15 +158,21 @@ class Switches:
         """Each value that the floor of a level may take, with its zone."""
         if not _is_real(expression):
             return
-        if expression.is_number or (case := (sp.floor, expression)) in zone.settled:
-            yield math.floor(expression) if expression.is_number else zone.settled[case], zone
+        if expression.is_number:
+            yield math.floor(expression), zone
+            return
+        case = (sp.floor, expression)
+        if case in zone.settled:
+            yield zone.settled[case], zone
             return
         lowest, highest = np.floor(self._level(expression).bounds(zone.boxes))
         countable = np.isfinite(lowest) & np.isfinite(highest) & (highest < lowest + _MAX_STEPS)
         if not countable.all():
             cell = zone.positions[zone.cells[np.argmin(countable)]]
             self._fail(f"may jump more than {_MAX_STEPS:,} times in the cell at {self._grid.describe(cell + 0.5)}")
-            zone, lowest, highest = zone.only(countable), lowest[countable], highest[countable]
+            zone = zone.only(countable)
+            lowest = lowest[countable]
+            highest = highest[countable]
         steps = range(int(lowest.min()), int(highest.max()) + 1) if len(lowest) else range(0)
         self._spend(steps.stop - steps.start)
         for step in steps:
@@ -166,7 +181,9 @@ class Switches:
                 continue
             self._add_wall(expression - step, zone.only(holds & (lowest < step)))
             part = zone.only(holds).where(case, step)
-            yield step, part.beside(self._level(expression - step), 1).beside(self._level(expression - step - 1), -1)
+            part = part.beside(self._level(expression - step), 1)
+            part = part.beside(self._level(expression - step - 1), -1)
+            yield step, part
 
     def _decide(self, condition: sp.Basic, zone: Zone) -> dict[bool, Zone]:
         """The zones in which a condition may hold, and may fail."""
@@ -174,7 +191,8 @@ class Switches:
         if condition in (sp.true, sp.false):
             parts[bool(condition)].append(zone)
         elif isinstance(condition, sp.And | sp.Or):
-            decisive, rest = isinstance(condition, sp.Or), zone
+            decisive = isinstance(condition, sp.Or)  # the outcome of one clause that settles the whole
+            rest = zone
             for clause in sorted(condition.args, key=self._reading.nests_switches):  # plain ones may guard the others
                 outcomes = self._decide(clause, rest)
                 parts[decisive].append(outcomes[decisive])
@@ -194,8 +212,10 @@ class Switches:
         return {truth: zone.around(found) for truth, found in parts.items()}
 
     def _compare(self, relation: type[sp.Rel], gap: sp.Expr, zone: Zone) -> Iterator[tuple[bool, Zone]]:
+        """Each outcome that `relation(gap, 0)` may have, with its zone."""
         if not _is_real(gap):
-            yield from ((True, zone), (False, zone))
+            yield True, zone
+            yield False, zone
         elif gap.is_number:
             yield bool(relation(sp.sign(gap), 0)), zone
         elif relation in (sp.Eq, sp.Ne):  # equality holds on no volume, but it may on a facet
@@ -203,9 +223,11 @@ class Switches:
             yield relation is sp.Eq, zone.only((least <= 0) & (most >= 0))
             yield relation is sp.Ne, zone
         else:
-            yield from ((bool(relation(sign, 0)), part) for sign, part in self._signs(gap, zone).items())
+            for sign, part in self._signs(gap, zone).items():
+                yield bool(relation(sign, 0)), part
 
     def _branches(self, node: sp.Piecewise, zone: Zone) -> Iterator[Case]:
+        """Each branch as it is written, with the zone in which it may be taken."""
         for value, condition in node.args:
             outcomes = self._decide(condition, zone)
             yield Case(value, outcomes[True])
@@ -215,7 +237,11 @@ class Switches:
         """The cases of several expressions at once."""
         found: list[tuple[tuple[sp.Expr, ...], Zone]] = [((), zone)]
         for arg in args:
-            found = [((*values, value), inner) for values, part in found for value, inner in self._cases(arg, part)]
+            longer = []
+            for values, part in found:
+                for value, inner in self._cases(arg, part):
+                    longer.append(((*values, value), inner))
+            found = longer
         return found
 
     def _cases(self, node: sp.Basic, zone: Zone) -> Iterator[Case]:
@@ -237,17 +263,20 @@ class Switches:
 
     def _applied(self, function: type[sp.Expr], args: tuple[sp.Expr, ...], zone: Zone) -> Iterator[Case]:
         """The cases of a function of smooth arguments."""
-        first, last = args[0], args[-1]
+        first = args[0]
+        last = args[-1]
         if all(arg.is_number for arg in args):
             yield Case(sp.nan if function is sp.Mod and last.is_zero else function(*args), zone)
         elif function in (sp.Abs, sp.sign, sp.Heaviside):
             for sign, part in self._signs(first, zone).items():
                 yield Case(sign * first if function is sp.Abs else function(sign), part)
         elif function is sp.floor:
-            yield from (Case(sp.Integer(step), part) for step, part in self._floors(first, zone))
+            for step, part in self._floors(first, zone):
+                yield Case(sp.Integer(step), part)
         elif function is sp.Mod:
-            for quotient, part in self._applied(sp.Pow, (last, sp.S.NegativeOne), zone):
-                yield from (Case(first - step * last, inner) for step, inner in self._floors(first * quotient, part))
+            for reciprocal, part in self._applied(sp.Pow, (last, sp.S.NegativeOne), zone):
+                for step, inner in self._floors(first * reciprocal, part):
+                    yield Case(first - step * last, inner)
         elif function in (sp.Min, sp.Max):
             yield from self._extremes(args, 1 if function is sp.Max else -1, zone)
         elif function is sp.atan2:
@@ -269,9 +298,10 @@ class Switches:
         for index, option in enumerate(options):
             part = zone
             for other in options[:index] + options[index + 1 :]:
-                if not (gap := sign * (option - other)).is_zero:
+                gap = sign * (option - other)
+                if not gap.is_zero:
                     part = self._signs(gap, part, add_wall=False).get(1) or part.around([])
-            for other in options[:index]:
+            for other in options[:index]:  # for the wall between each pair
                 self._signs(option - other, Zone(part.grid, part.positions, part.cells, zone.box, zone.sides))
             if len(part.cells):
                 yield Case(option, part)

@@ -9,6 +9,7 @@ _SWITCHES = (sp.Abs, sp.sign, sp.Heaviside, sp.Min, sp.Max, sp.Rel, sp.Piecewise
 _ANGLES = (sp.atan2, sp.arg, sp.acot)
 _OUTRIGHT = _SWITCHES + STEPS + _ANGLES
 _SATURATING = (sp.atan, sp.tanh, sp.erf, sp.erfc)
+# Mod and Heaviside are basic here, and tan and sinc must show their denominators.
 _RULES = {function: rule for function, rule in REWRITTEN.items() if function not in (sp.Mod, sp.Heaviside)} | {
     sp.ceiling: lambda a: -sp.floor(-a, evaluate=False),
     sp.frac: lambda a: sp.Mod(a, 1, evaluate=False),
@@ -18,10 +19,12 @@ _RULES = {function: rule for function, rule in REWRITTEN.items() if function not
 
 
 def divides(node: sp.Basic) -> bool:
+    """Whether it is a negative power, which is how sympy writes a denominator."""
     return bool(node.is_Pow and node.exp.is_negative)
 
 
 def may_change_sign(expression: sp.Expr) -> bool:
+    """False only if sympy can prove that it keeps one sign for all real values of its symbols."""
     real = expression.xreplace({symbol: sp.Dummy(real=True) for symbol in expression.free_symbols})
     return not (real.is_nonnegative or real.is_nonpositive)
 
@@ -34,13 +37,15 @@ def _is_zigzag(node: sp.Basic) -> bool:
     return isinstance(node, sp.asin | sp.acos) and isinstance(node.args[0], sp.sin | sp.cos)
 
 
+def _has_poles(node: sp.Basic) -> bool:
+    if isinstance(node, sp.tan | sp.cot):
+        return True
+    return divides(node) and any(axis_of(leaf) is not None for leaf in nodes_of(node))
+
+
 def _jumps_at_poles(node: sp.Basic) -> bool:
     """As atan(y / x) does."""
-    return isinstance(node, _SATURATING) and any(
-        isinstance(part, sp.tan | sp.cot)
-        or (divides(part) and any(axis_of(leaf) is not None for leaf in nodes_of(part)))
-        for part in nodes_of(node)
-    )
+    return isinstance(node, _SATURATING) and any(map(_has_poles, nodes_of(node)))
 
 
 def is_switch(node: sp.Basic) -> bool:
@@ -65,11 +70,13 @@ def respelled(node: sp.Basic) -> sp.Basic | None:
     if isinstance(node, sp.arg):
         return as_atan2(node)
     if isinstance(node, sp.atan) and isinstance(node.args[0], sp.tan):
-        return sp.Mod(node.args[0].args[0] + sp.pi / 2, sp.pi, evaluate=False) - sp.pi / 2
+        angle = node.args[0].args[0]
+        return sp.Mod(angle + sp.pi / 2, sp.pi, evaluate=False) - sp.pi / 2
     if _is_root_of_square(node):
         return sp.Pow(sp.Abs(node.base.base, evaluate=False), node.base.exp * node.exp, evaluate=False)
     if _is_zigzag(node):
-        phase = node.args[0].args[0] - (sp.pi / 2 if isinstance(node.args[0], sp.sin) else 0)
+        wave = node.args[0]
+        phase = wave.args[0] - (sp.pi / 2 if isinstance(wave, sp.sin) else 0)
         drop = sp.Abs(sp.Mod(phase, 2 * sp.pi, evaluate=False) - sp.pi, evaluate=False)
         return sp.pi - drop if isinstance(node, sp.acos) else drop - sp.pi / 2
     return None
@@ -85,6 +92,7 @@ class Reading:
         self._smooth: dict[sp.Basic, sp.Expr | None] = {}
 
     def holds_switch(self, node: sp.Basic) -> bool:
+        """Whether it is a switch, or has one anywhere inside."""
         if node not in self._switching:
             self._switching[node] = is_switch(node) or any(map(self.holds_switch, node.args))
         return self._switching[node]
@@ -114,7 +122,8 @@ class Reading:
         return self._smooth[node]
 
     def _read(self, node: sp.Basic) -> sp.Expr | None:
-        if (axis := node.axis if isinstance(node, Place) else axis_of(node)) is not None:
+        axis = node.axis if isinstance(node, Place) else axis_of(node)
+        if axis is not None:
             return sp.Symbol(AXES[axis])
         if isinstance(node, Parameter | Size):
             return sp.Float(node.number if isinstance(node, Parameter) else self._cell_size)
