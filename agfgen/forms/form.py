@@ -1,37 +1,33 @@
 """Measures, and the forms and equations that are built from them."""
 
 import numbers
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NoReturn
 
 import sympy as sp
 
 from agfgen import checks
 from agfgen.errors import AgfgenError, brief, choices
 from agfgen.forms.arguments import checked_domain
-from agfgen.forms.data import as_expression, as_shaped
+from agfgen.forms.data import Data, as_expression, as_shaped
+from agfgen.forms.protocols import DomainLike, RightOperand
 
 MAX_DEGREE = 41
-_SUBSETS = {"dx": ("aggregated",), "dS": ("aggregated", "cut")}
-
-
-class _Multiplied:
-    """Makes sympy matrices and numpy numbers leave `*` to the right-hand operand."""
-
-    _op_priority = 100.0
-    __array_ufunc__ = None
+_SUBSETS = {"dx": ("aggregated",), "dS": ("aggregated", "cut")}  # the parts of ds are the domain's own
 
 
 @dataclass(frozen=True)
-class Measure(_Multiplied):
+class Measure(RightOperand):
     """Where to integrate. Calling it picks parts, a quadrature degree or a domain."""
 
-    kind: str
-    parts: tuple[str, ...] = ()
+    kind: str  # "dx", "ds" or "dS"
+    parts: tuple[str, ...] = ()  # sorted; none means the whole
     degree: int | None = None
-    domain: Any = None
+    domain: Any = None  # a Domain, a class that this layer cannot import
 
-    def __call__(self, *parts: str, degree: int | None = None, domain: Any = None) -> "Measure":
+    def __call__(self, *parts: str, degree: int | None = None, domain: DomainLike | None = None) -> "Measure":
+        """A measure with these choices, and with its own where none is given."""
         for part in parts:
             if not isinstance(part, str):
                 raise AgfgenError(
@@ -49,23 +45,127 @@ class Measure(_Multiplied):
             self.domain if domain is None else checked_domain(domain, self.kind),
         )
 
-    def __rmul__(self, integrand: Any) -> "Form":
+    def __rmul__(self, integrand: "Data | Form") -> "Form":
         if isinstance(integrand, Form):
             raise AgfgenError(f"{brief(integrand)} has a measure already, so it cannot take {self}.")
-        return Form((Integral(as_shaped(integrand, (), f"The integrand of {self}"), self),))
+        scalar = as_shaped(integrand, (), f"The integrand of {self}")
+        return Form((Integral(scalar, self),))
 
-    def __mul__(self, other: Any) -> "Form":
+    def __mul__(self, other: object) -> NoReturn:
         raise AgfgenError(f"The measure comes last: write ({brief(other)}) * {self}.")
 
     def __repr__(self) -> str:
         return f"{self.kind}({', '.join(map(repr, self.parts))})" if self.parts else self.kind
 
 
-dx, ds, dS = Measure("dx"), Measure("ds"), Measure("dS")
+def _documented(measure: Measure, docstring: str) -> Measure:
+    """Gives one measure a docstring of its own, which `help` shows instead of that of the class."""
+    object.__setattr__(measure, "__doc__", docstring)
+    return measure
+
+
+dx = _documented(
+    Measure("dx"),
+    """The measure of the domain. Write ``f * dx``, or call it first: ``f * dx(degree=4)``.
+
+    Parameters
+    ----------
+    *parts : str
+        None for the whole domain, or "aggregated" for the aggregates that hold a cut cell.
+    degree : int, optional
+        The quadrature degree, from 0 to 41, as the highest power of any one coordinate. By default it is exact for a
+        polynomial on whole cells and flat cuts. Anything else gets 2q + 1 in a matrix or vector and 2q + 5 in a number,
+        where q is the highest order in the integrand and at least 2.
+    domain : Domain, optional
+        For an integrand that names none.
+
+    Returns
+    -------
+    Measure
+        A measure with those choices. An expression times a measure is a form.
+
+    Examples
+    --------
+    >>> import agfgen as ag
+    >>> disc = ag.Domain(ag.Grid((-2, -2), (2, 2), 12), ag.Ball((0, 0), 1))
+    >>> round(ag.assemble(1 * ag.dx(domain=disc)), 3)
+    3.142
+    """,
+)
+
+ds = _documented(
+    Measure("ds"),
+    """The measure of the boundary, box faces and walls alike. Write ``f * ds``, or call it first: ``f * ds("xmin")``.
+
+    Parameters
+    ----------
+    *parts : str
+        Names from ``domain.boundaries``, or none for the whole boundary.
+    degree : int, optional
+        The quadrature degree, from 0 to 41, as the highest power of any one coordinate. By default it is exact for a
+        polynomial on whole cells and flat cuts. Anything else gets 2q + 1 in a matrix or vector and 2q + 5 in a number,
+        where q is the highest order in the integrand and at least 2.
+    domain : Domain, optional
+        For an integrand that names none.
+
+    Returns
+    -------
+    Measure
+        A measure with those choices. An expression times a measure is a form.
+
+    Examples
+    --------
+    >>> import agfgen as ag
+    >>> box = ag.Domain(ag.Grid((0, 0), (3, 1), 2))
+    >>> round(ag.assemble(1 * ag.ds(domain=box)), 9)
+    8.0
+    >>> round(ag.assemble(1 * ag.ds("xmin", "ymax", domain=box)), 9)
+    4.0
+    """,
+)
+
+dS = _documented(
+    Measure("dS"),
+    """The measure of the facets between cells, as far as they are in the domain.
+
+    What has two values on a facet must be inside `jump`, `avg` or `restrict`, or be called with a side.
+
+    Parameters
+    ----------
+    *parts : str
+        None for all facets, or one of two names. "aggregated" is those between two aggregates, of which one or both
+        hold a cut cell. "cut" is the whole of each facet through which a cut cell has a neighbour, for ghost penalties.
+    degree : int, optional
+        The quadrature degree, from 0 to 41, as the highest power of any one coordinate. By default it is exact for a
+        polynomial on whole cells and flat cuts. Anything else gets 2q + 1 in a matrix or vector and 2q + 5 in a number,
+        where q is the highest order in the integrand and at least 2.
+    domain : Domain, optional
+        For an integrand that names none.
+
+    Returns
+    -------
+    Measure
+        A measure with those choices. An expression times a measure is a form.
+
+    Examples
+    --------
+    Two lines of length 1 divide the square into four cells:
+
+    >>> import agfgen as ag
+    >>> square = ag.Domain(ag.Grid((0, 0), (1, 1), 2))
+    >>> round(ag.assemble(1 * ag.dS(domain=square)), 9)
+    2.0
+    """,
+)
+
+# doctest looks for examples only in functions and classes, and here.
+__test__ = {measure.kind: measure.__doc__ for measure in (dx, ds, dS)}
 
 
 @dataclass(frozen=True)
 class Integral:
+    """A scalar integrand over one measure."""
+
     integrand: sp.Expr
     measure: Measure
 
@@ -77,36 +177,36 @@ class Integral:
         return f"({self.integrand})*{self.measure}"
 
 
-class Form(_Multiplied):
+class Form(RightOperand):
     """A sum of integrals, with one integral for each distinct measure.
 
     `sample` is some integral that went into it, which still tells the spaces if everything cancels.
     """
 
     def __init__(self, integrals: tuple[Integral, ...], sample: Integral | None = None) -> None:
-        self.memo: dict[Any, Any] = {}  # what solvers keep for the next solve of this form
+        self.memo: dict[Hashable, Any] = {}  # what solvers keep for the next solve of this form
         self.sample = sample or next((integral for integral in integrals if not integral.vanishes), None)
         merged: dict[Measure, sp.Expr] = {}
         for integral in integrals:
             merged[integral.measure] = merged.get(integral.measure, 0) + integral.integrand
         self.integrals = tuple(Integral(integrand, measure) for measure, integrand in merged.items())
 
-    def __add__(self, other: Any) -> "Form":
-        other = as_form(other, "What is added to a form")
-        return Form(self.integrals + other.integrals, self.sample or other.sample)
+    def __add__(self, other: "Form | float") -> "Form":
+        added = as_form(other, "What is added to a form")
+        return Form(self.integrals + added.integrals, self.sample or added.sample)
 
     __radd__ = __add__
 
     def __neg__(self) -> "Form":
         return self * -1
 
-    def __sub__(self, other: Any) -> "Form":
+    def __sub__(self, other: "Form | float") -> "Form":
         return self + -as_form(other, "What is subtracted from a form")
 
-    def __rsub__(self, other: Any) -> "Form":
+    def __rsub__(self, other: "Form | float") -> "Form":
         return -self + other
 
-    def __mul__(self, factor: Any) -> "Form":
+    def __mul__(self, factor: Data | Measure) -> "Form":
         if isinstance(factor, Measure):
             return factor.__rmul__(self)
         scale = as_shaped(factor, (), "The factor of a form")
@@ -115,10 +215,10 @@ class Form(_Multiplied):
 
     __rmul__ = __mul__
 
-    def __truediv__(self, divisor: Any) -> "Form":
+    def __truediv__(self, divisor: Data) -> "Form":
         return self * (1 / as_shaped(divisor, (), "The divisor of a form"))
 
-    def __eq__(self, other: Any) -> "Equation":  # type: ignore[override]
+    def __eq__(self, other: object) -> "Equation":  # type: ignore[override]
         return Equation(self, other)
 
     __hash__ = object.__hash__
@@ -132,13 +232,13 @@ class Equation:
     """`left == right`, for `solve`."""
 
     left: Form
-    right: Any
+    right: object  # a Form or 0, as `solve` checks
 
     def __bool__(self) -> bool:
         return isinstance(self.right, Form) and self.left.integrals == self.right.integrals
 
 
-def as_form(value: Any, what: str) -> Form:
+def as_form(value: object, what: str) -> Form:
     """A form, where a plain zero is the empty one."""
     if isinstance(value, Form):
         return value

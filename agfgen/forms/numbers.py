@@ -1,13 +1,14 @@
 """The numbers that a Constant holds, and what Python's conversions and comparisons make of it."""
 
 import math
+from collections.abc import Callable
 from functools import cache
-from typing import Any
 
 import numpy as np
 import sympy as sp
 
 from agfgen import checks
+from agfgen.arrays import Floats
 from agfgen.errors import AgfgenError, brief
 from agfgen.forms.callers import sympy_caller, sympy_entry
 
@@ -18,15 +19,17 @@ class NoNumberError(AgfgenError, TypeError):
     """Also a TypeError, which is how sympy and numpy learn that a thing is no number."""
 
 
-def finite_array(value: Any) -> np.ndarray:
+def finite_array(value: object) -> Floats:
+    """A new array of shape (), (n,) or (m, n). One column is a vector."""
     checks.unmasked(value, "The value of a Constant")
     try:
         numbers = np.array(value.tolist() if isinstance(value, sp.MatrixBase) else value)
-        numbers = np.array(math.nan) if numbers.dtype.kind in "SUc" else numbers.astype(float)
+        is_text_or_complex = numbers.dtype.kind in "SUc"
+        numbers = np.array(math.nan) if is_text_or_complex else numbers.astype(float)
     except (TypeError, ValueError, OverflowError):
         numbers = np.array(math.nan)
     if numbers.ndim > 2 or numbers.size == 0 or not np.isfinite(numbers).all():
-        hint = " Compute it from the .value of other Constants." * isinstance(value, sp.Expr)
+        hint = " Compute it from the .value of other Constants." if isinstance(value, sp.Expr) else ""
         raise AgfgenError(f"A Constant holds a finite number, vector or matrix, not {brief(repr(value))}.{hint}")
     return numbers[:, 0] if numbers.ndim == 2 and numbers.shape[1] == 1 else numbers
 
@@ -54,8 +57,10 @@ def _explained(relation: type[sp.Rel]) -> type[sp.Rel]:
     return Explained
 
 
-def _comparison(name: str) -> Any:
-    def compare(self: sp.Expr, other: Any) -> Any:
+def _comparison(name: str) -> Callable[[sp.Expr, object], sp.Basic]:
+    """sympy's method of that name, but a user who asks for the truth of its result is told the cure."""
+
+    def compare(self: sp.Expr, other: object) -> sp.Basic:
         result = getattr(sp.Expr, name)(self, other)
         if not isinstance(result, sp.Rel) or sympy_caller():
             return result
@@ -67,8 +72,8 @@ def _comparison(name: str) -> Any:
 class PresentValue:
     """Gives Python the present `number` of a symbol, but never sympy, which would build it into an expression."""
 
-    _numbers: np.ndarray  # of the whole Constant
-    index: int
+    _numbers: Floats  # of the whole Constant
+    index: int  # of this entry, row by row
 
     __lt__ = _comparison("__lt__")
     __le__ = _comparison("__le__")
@@ -80,6 +85,7 @@ class PresentValue:
         return float(self._numbers.flat[self.index])
 
     def _given_to(self, asker: str) -> float:
+        """`asker` is how sympy was entered. Only a matrix on its way to a numpy array may have the number."""
         if asker not in ("", "__array__"):
             raise NoNumberError("A Constant is a symbol to sympy. For its present number, use its .value.")
         return self.number
