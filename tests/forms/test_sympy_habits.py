@@ -132,3 +132,25 @@ def test_a_comparison_with_a_constant_is_sympys_own():
     c = Constant(2)
     assert (c < 1) == sp.Lt(c, 1) and hash(c < 1) == hash(sp.Lt(c, 1))
     assert ((c < 1).reversed, (c < 1).negated) == (sp.Gt(1, c), sp.Ge(c, 1))
+
+
+@pytest.mark.parametrize(
+    "show",
+    [str, sp.latex, lambda e: sp.latex(e, mode="inline"), sp.pretty, lambda e: sp.pretty(e, use_unicode=False)],
+    ids=["str", "latex", "inline latex", "pretty", "ascii"],
+)
+def test_fields_print_within_a_formula_as_plain_symbols_do(show):
+    f = ag.Function(ag.FunctionSpace(SQUARE, "Q", 1))
+    w = ag.Function(ag.FunctionSpace(SQUARE, "Q", 1, (2,)))
+    formula = [sp.sin(f) / f.diff(x) ** 2, w, grad(w)]
+    twin = [plain(formula[0]), *(plain(sp.Matrix(matrix)) for matrix in formula[1:])]
+    assert show(formula) == show(twin)
+
+
+def test_higher_derivatives_of_terminals():
+    f = ag.Function(ag.FunctionSpace(SQUARE, "Q", 1))
+    c = Constant(2)
+    assert [sp.diff(f, x, count).name for count in (1, 2, 3)] == ["f_x", "f_xx", "f_xxx"]
+    for terminal in (f, c, X[0]):
+        assert [sp.diff(terminal, terminal, count) for count in (1, 2)] == [1, 0]
+    assert isinstance(sp.diff(f, (x, sp.Symbol("k"))), sp.Derivative)
