@@ -71,7 +71,7 @@ dx = _documented(
     Parameters
     ----------
     *parts : str
-        None for the whole domain, or "aggregated" for the aggregates that hold a cut cell.
+        "aggregated" for the aggregates that hold a cut cell. With no part, it is the whole domain.
     degree : int, optional
         The quadrature degree, from 0 to 41, as the highest power of any one coordinate. By default it is exact for a
         polynomial on whole cells and flat cuts. Anything else gets 2q + 1 in a matrix or vector and 2q + 5 in a number,
@@ -100,7 +100,7 @@ ds = _documented(
     Parameters
     ----------
     *parts : str
-        Names from ``domain.boundaries``, or none for the whole boundary.
+        Names from ``domain.boundaries``. With no part, it is the whole boundary.
     degree : int, optional
         The quadrature degree, from 0 to 41, as the highest power of any one coordinate. By default it is exact for a
         polynomial on whole cells and flat cuts. Anything else gets 2q + 1 in a matrix or vector and 2q + 5 in a number,
@@ -133,8 +133,8 @@ dS = _documented(
     Parameters
     ----------
     *parts : str
-        None for all facets, or one of two names. "aggregated" is those between two aggregates, of which one or both
-        hold a cut cell. "cut" is the whole of each facet through which a cut cell has a neighbour, for ghost penalties.
+        "aggregated" for the facets between two aggregates, of which one or both hold a cut cell. "cut" for the whole
+        of each facet through which a cut cell has a neighbour, as in ghost penalties. With no part, it is all facets.
     degree : int, optional
         The quadrature degree, from 0 to 41, as the highest power of any one coordinate. By default it is exact for a
         polynomial on whole cells and flat cuts. Anything else gets 2q + 1 in a matrix or vector and 2q + 5 in a number,

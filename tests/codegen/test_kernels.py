@@ -65,10 +65,12 @@ def boundary_flux(solid, vector, names=None):
 
 
 def test_reference_integrals_agree_with_sympy():
-    p, triangle = x**2 * y + 3, Solid((0, 0), (2, 2), (1, 2), R(2))
+    p = x**2 * y + 3
+    triangle = Solid((0, 0), (2, 2), (1, 2), R(2))
     assert triangle.volume(poly(p, 2)) == close(float(sp.integrate(p, (y, 0, 1 - x / 2), (x, 0, 2))))
     assert triangle.wall(poly(p, 2)) == close(float(sp.integrate(p.subs(y, 1 - x / 2), (x, 0, 2)) * sp.sqrt(5) / 2))
-    p, wedge = x * y**2 * z + 1, Solid((0, 0, 0), (1, 1, 4), (1, 1, -1), R(-1))
+    p = x * y**2 * z + 1
+    wedge = Solid((0, 0, 0), (1, 1, 4), (1, 1, -1), R(-1))
     assert wedge.volume(poly(p, 3)) == close(float(sp.integrate(p, (z, x + y + 1, 4), (y, 0, 1), (x, 0, 1))))
     assert wedge.section(poly(p, 3), 0, 1) == close(float(sp.integrate(p.subs(x, 1), (z, y + 2, 4), (y, 0, 1))))
 
@@ -93,7 +95,8 @@ def test_entries_of_mass_and_stiffness_on_one_cell(family, order, dim, cut):
 
 def test_textbook_matrices_of_the_unit_square():
     space = ag.FunctionSpace(ag.Domain(ag.Grid((0, 0), (1, 1), 1)), "Q", 1, extension=None)
-    (u, v), points = arguments(space), node_points(space)
+    u, v = arguments(space)
+    points = node_points(space)
     steps = abs(points[:, None] - points).sum(axis=2).astype(int)
     assert assemble(u * v * dx).toarray() == close(np.array([4, 2, 1])[steps] / 36)
     assert assemble(dot(grad(u), grad(v)) * dx).toarray() == close(np.array([4, -1, -2])[steps] / 6)
@@ -107,8 +110,11 @@ def test_cells(family, order, dim, cut):
     # Extrapolating Q3 along three axes magnifies rounding past the tolerance.
     extension = None if (family, order, dim) == ("Q", 3, 3) else "standard"
     space = ag.FunctionSpace(domain, family, order, extension=extension)
-    (u, v), (U, V) = arguments(space), (random_poly(family, order, dim, seed) for seed in (1, 2))
-    f, right, left = ag.Function(space), unknowns(space, U), unknowns(space, V)
+    u, v = arguments(space)
+    U, V = (random_poly(family, order, dim, seed) for seed in (1, 2))
+    f = ag.Function(space)
+    right = unknowns(space, U)
+    left = unknowns(space, V)
     f.values = right
 
     def constant(a, b):
@@ -128,9 +134,13 @@ def test_cells(family, order, dim, cut):
 @each_element
 def test_box_faces_and_wall(family, order, dim):
     solid, domain = setting(dim)
-    space, n = ag.FunctionSpace(domain, family, order), ag.FacetNormal(domain)
-    (u, v), (U, V) = arguments(space), (random_poly(family, order, dim, seed) for seed in (3, 4))
-    f, right, left = ag.Function(space), unknowns(space, U), unknowns(space, V)
+    space = ag.FunctionSpace(domain, family, order)
+    n = ag.FacetNormal(domain)
+    u, v = arguments(space)
+    U, V = (random_poly(family, order, dim, seed) for seed in (3, 4))
+    f = ag.Function(space)
+    right = unknowns(space, U)
+    left = unknowns(space, V)
     f.values = right
     flux = [slope * V for slope in slopes(U)]
     exact = {name: boundary_flux(solid, flux, [name]) for name in domain.boundaries}
@@ -148,11 +158,10 @@ def test_box_faces_and_wall(family, order, dim):
 def test_interior_facets(family, order, dim, cut):
     solid = setting(dim, cut)[0]
     for axis, symbol in enumerate(XYZ[:dim]):
-        domain, middle = (
-            solid.domain([1 + (a == axis) for a in range(dim)]),
-            R(solid.lower[axis] + solid.upper[axis], 2),
-        )
-        space, n = ag.FunctionSpace(domain, family, order, extension=None), ag.FacetNormal(domain)
+        domain = solid.domain([1 + (a == axis) for a in range(dim)])
+        middle = R(solid.lower[axis] + solid.upper[axis], 2)
+        space = ag.FunctionSpace(domain, family, order, extension=None)
+        n = ag.FacetNormal(domain)
         marker = ag.Function(ag.FunctionSpace(domain, "DP", 0, extension=None))
         marker.values = node_points(marker.space)[:, axis] > float(middle)
         above = ag.Function(space).interpolate(marker).values == 1
@@ -161,7 +170,8 @@ def test_interior_facets(family, order, dim, cut):
         if family != "DP":
             U[1], V[1] = (p[0] + random_poly("P", order - 1, dim, i) * (symbol - middle) for i, p in enumerate((U, V)))
         right, left = (np.where(above, unknowns(space, p[1]), unknowns(space, p[0])) for p in (U, V))
-        (u, v), f = arguments(space), ag.Function(space)
+        u, v = arguments(space)
+        f = ag.Function(space)
         f.values = right
 
         def integrand(a, v=v, n=n):
@@ -185,10 +195,15 @@ def test_interior_facets(family, order, dim, cut):
 @pytest.mark.parametrize(("order", "extension"), [(1, "standard"), (2, "serendipity"), (3, None)])
 def test_vector_forms(order, extension, dim):
     solid, domain = setting(dim)
-    space, n = ag.FunctionSpace(domain, "Q", order, (dim,), extension), ag.FacetNormal(domain)
+    space = ag.FunctionSpace(domain, "Q", order, (dim,), extension)
+    n = ag.FacetNormal(domain)
     U, V = ([random_poly("S", order, dim, seed + i) for i in range(dim)] for seed in (10, 20))
-    (u, v), right, left = arguments(space), unknowns(space, *U), unknowns(space, *V)
-    dU, dV, pairs = [slopes(p) for p in U], [slopes(p) for p in V], list(itertools.product(range(dim), repeat=2))
+    u, v = arguments(space)
+    right = unknowns(space, *U)
+    left = unknowns(space, *V)
+    dU = [slopes(p) for p in U]
+    dV = [slopes(p) for p in V]
+    pairs = list(itertools.product(range(dim), repeat=2))
     laplace = solid.volume(sum(dU[i][j] * dV[i][j] for i, j in pairs))
     crossed = solid.volume(sum(dU[i][j] * dV[j][i] for i, j in pairs))
     assert left @ assemble(inner(grad(u), grad(v)) * dx) @ right == close(laplace)
@@ -209,11 +224,15 @@ def test_vector_forms(order, extension, dim):
 @each_dim
 def test_mixed_and_rectangular_forms(dim):
     solid, domain = setting(dim)
-    W, Q = ag.FunctionSpace(domain, "Q", 2, (dim,)), ag.FunctionSpace(domain, "DP", 1)
-    (u, p), (v, q), n = ag.TrialFunctions(W * Q), ag.TestFunctions(W * Q), ag.FacetNormal(domain)
+    W = ag.FunctionSpace(domain, "Q", 2, (dim,))
+    Q = ag.FunctionSpace(domain, "DP", 1)
+    u, p = ag.TrialFunctions(W * Q)
+    v, q = ag.TestFunctions(W * Q)
+    n = ag.FacetNormal(domain)
     U, V = ([random_poly("Q", 2, dim, seed + i) for i in range(dim)] for seed in (30, 40))
     P, T = (random_poly("P", 1, dim, seed) for seed in (50, 60))
-    right, left = np.append(unknowns(W, *U), unknowns(Q, P)), np.append(unknowns(W, *V), unknowns(Q, T))
+    right = np.append(unknowns(W, *U), unknowns(Q, P))
+    left = np.append(unknowns(W, *V), unknowns(Q, T))
     div_U, div_V = (sum(c.diff(symbol) for c, symbol in zip(w, XYZ, strict=False)) for w in (U, V))
     form = (dot(u, v) - p * div(v) + 2 * q * div(u) + 5 * p * q) * dx + p * dot(v, n) * ds("wall")
     exact = solid.volume(product(U, V) - P * div_V + 2 * T * div_U + 5 * P * T)
@@ -227,7 +246,8 @@ def test_mixed_and_rectangular_forms(dim):
 def test_tensor_valued_space():
     solid, domain = setting(2)
     space = ag.FunctionSpace(domain, "Q", 1, (2, 2))
-    (u, v), (U, V) = arguments(space), ([random_poly("Q", 1, 2, seed + i) for i in range(4)] for seed in (0, 4))
+    u, v = arguments(space)
+    U, V = ([random_poly("Q", 1, 2, seed + i) for i in range(4)] for seed in (0, 4))
     exact = solid.volume(product(U, [V[0], V[2], V[1], V[3]]) + (U[0].diff(x) + U[1].diff(y)) * V[2])
     matrix = assemble((inner(u, v.T) + div(u)[0] * v[1, 0]) * dx)
     assert unknowns(space, *V) @ matrix @ unknowns(space, *U) == close(exact)
@@ -236,7 +256,8 @@ def test_tensor_valued_space():
 def test_many_batches_sum_to_the_whole():
     solid = SOLIDS[2]
     space = ag.FunctionSpace(solid.domain((130, 110)), "Q", 2)
-    (u, v), (U, V) = arguments(space), (random_poly("Q", 2, 2, seed) for seed in (1, 2))
+    u, v = arguments(space)
+    U, V = (random_poly("Q", 2, 2, seed) for seed in (1, 2))
     matrix = assemble(u.diff(y) * v * x * dx)
     assert unknowns(space, V) @ matrix @ unknowns(space, U) == close(solid.volume(U.diff(y) * V * x))
 
@@ -244,14 +265,16 @@ def test_many_batches_sum_to_the_whole():
 def test_a_sliver_keeps_its_relative_accuracy():
     solid = Solid((0, 0), (1, 1), (1, 2), R(1, 10**4))
     space = ag.FunctionSpace(solid.domain(1), "Q", 1, extension=None)
-    (u, v), far = arguments(space), np.argmax(node_points(space).sum(axis=1))
+    u, v = arguments(space)
+    far = np.argmax(node_points(space).sum(axis=1))
     assert assemble(u * v * dx)[far, far] == pytest.approx(solid.volume(poly((x * y) ** 2, 2)), rel=1e-8, abs=0)
 
 
 def test_the_facet_on_a_periodic_seam_joins_the_two_ends():
     domain = ag.Domain(ag.Grid((0, 0), (3, 2), (3, 1), periodic=("x",)))
     space = ag.FunctionSpace(domain, "DP", 1)
-    (u, v), values = arguments(space), unknowns(space, poly(x + y, 2))
+    u, v = arguments(space)
+    values = unknowns(space, poly(x + y, 2))
     assert values @ assemble(jump(u) * jump(v) * dS) @ values == close(3**2 * 2)
 
 
@@ -271,6 +294,8 @@ def test_random_polynomial_coefficients_on_random_cuts(dim, data):
         return f.diff(*symbols) if symbols else f
 
     space = ag.FunctionSpace(solid.domain(3), family, order)
-    (u, v), (U, V) = arguments(space), (random_poly(family, order, dim, seed) for seed in (1, 2))
-    integrand, exact = coefficient.as_expr() * by(u, a) * by(v, b), coefficient * by(U, a) * by(V, b)
+    u, v = arguments(space)
+    U, V = (random_poly(family, order, dim, seed) for seed in (1, 2))
+    integrand = coefficient.as_expr() * by(u, a) * by(v, b)
+    exact = coefficient * by(U, a) * by(V, b)
     assert unknowns(space, V) @ assemble(integrand * dx) @ unknowns(space, U) == close(solid.volume(exact))

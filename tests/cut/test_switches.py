@@ -161,7 +161,8 @@ def test_three_dimensions():
 
 
 def test_constants_may_change_between_assemblies():
-    period, space = ag.Constant(0.3), ag.FunctionSpace(SQUARE, "Q", 1)
+    period = ag.Constant(0.3)
+    space = ag.FunctionSpace(SQUARE, "Q", 1)
     form = where(Mod(x, period) < 0.1) * ag.TrialFunction(space) * ag.TestFunction(space) * dx
     for period.value, area in ((0.3, 0.4), (0.47, 0.26), (2, 0.1), (0.05, 1)):
         assert assemble(form).sum() == pytest.approx(area)
@@ -228,7 +229,8 @@ def test_other_switches_are_split_beside_one_that_is_not():
 
 
 def test_switches_on_fields_get_the_plain_rule_in_silence():
-    f, n = ag.Function(ag.FunctionSpace(SQUARE, "Q", 1)).interpolate(x - 0.5), ag.FacetNormal(SQUARE)
+    f = ag.Function(ag.FunctionSpace(SQUARE, "Q", 1)).interpolate(x - 0.5)
+    n = ag.FacetNormal(SQUARE)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         assert assemble(sp.Max(f, 0) * dx) == pytest.approx(1 / 8)

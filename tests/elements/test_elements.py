@@ -33,7 +33,8 @@ def test_every_family_of_spaces_is_tested_here():
 
 @each()
 def test_dimension_is_the_published_one(element):
-    order, dim = element.order, element.dim
+    order = element.order
+    dim = element.dim
     sizes = {"Q": (order + 1) ** dim, "P": comb(order + dim, dim), "S": SERENDIPITY_SIZES[dim][order - 1]}
     assert element.size == len(set(element.nodes)) == len(element.basis) == sizes[element.family]
 

@@ -23,11 +23,15 @@ class Square:
 
     def __init__(self):
         self.domain = ag.Domain(ag.Grid((0, 0), (1, 1), 2))
-        self.V, self.W = ag.FunctionSpace(self.domain, "Q", 1), ag.FunctionSpace(self.domain, "Q", 1, (2,))
-        self.u, self.v, self.w = ag.TrialFunction(self.V), ag.TestFunction(self.V), ag.TestFunction(self.W)
+        self.V = ag.FunctionSpace(self.domain, "Q", 1)
+        self.W = ag.FunctionSpace(self.domain, "Q", 1, (2,))
+        self.u = ag.TrialFunction(self.V)
+        self.v = ag.TestFunction(self.V)
+        self.w = ag.TestFunction(self.W)
         self.p = ag.TestFunction(ag.FunctionSpace(self.domain, "DP", 1))
         self.f = ag.Function(self.V).interpolate(x + 2 * y)
-        self.n, self.dx = ag.FacetNormal(self.domain), dx(domain=self.domain)
+        self.n = ag.FacetNormal(self.domain)
+        self.dx = dx(domain=self.domain)
 
 
 @pytest.fixture(scope="module")
@@ -55,7 +59,9 @@ def test_derivatives_follow_ufl():
 
 
 def test_algebra_follows_ufl():
-    a, b, v = [[1, 2], [3, 4]], [[0, 1], [5, 7]], (1, 10)
+    a = [[1, 2], [3, 4]]
+    b = [[0, 1], [5, 7]]
+    v = (1, 10)
     assert (dot(v, (2, 3)), dot(2, 3), inner(a, b), tr(a)) == (32, 6, 45, 5)
     assert (dot(a, v), dot(v, a)) == (M([21, 43]), M([31, 42]))
     assert dot(a, b) == M([[10, 15], [20, 31]])
@@ -65,7 +71,9 @@ def test_algebra_follows_ufl():
 
 
 def test_facet_operators_follow_ufl(s):
-    p, w, n = s.p, s.w, s.n
+    p = s.p
+    w = s.w
+    n = s.n
     assert (jump(p), avg(p)) == (p("+") - p("-"), (p("+") + p("-")) / 2)
     assert jump(p, n) == p("+") * n("+") + p("-") * n("-")
     assert jump(w, n) == dot(w("+"), n("+")) + dot(w("-"), n("-"))
@@ -138,7 +146,9 @@ def test_any_symbol_named_y_is_the_coordinate(s, assumed):
 
 
 def test_sympy_diff_keeps_the_rules_of_calculus(s):
-    u, f, position = s.u, s.f, ag.SpatialCoordinate(s.domain)
+    u = s.u
+    f = s.f
+    position = ag.SpatialCoordinate(s.domain)
     assert sp.diff(u, x, 2) + sp.diff(u, y, y) == laplacian(u) == div(grad(u)) != 0
     assert sp.diff(u, x, y) == grad(grad(u))[0, 1] != 0
     assert sp.diff(sp.sin(f) * u, position[0]) == sp.cos(f) * grad(f)[0] * u + sp.sin(f) * grad(u)[0]
@@ -171,7 +181,8 @@ def test_numbers_and_matrices_multiply_measures_and_forms(s):
     ],
 )
 def test_degree_estimate(s, integrand, degree):
-    space, f = ag.FunctionSpace(s.domain, "Q", 2), ag.Function(ag.FunctionSpace(s.domain, "Q", 3))
+    space = ag.FunctionSpace(s.domain, "Q", 2)
+    f = ag.Function(ag.FunctionSpace(s.domain, "Q", 3))
     expression = integrand(ag.TrialFunction(space), ag.TestFunction(space), f)
     assert estimate_degree(Integrand([expression], "dx", 2)) == degree
 
@@ -207,7 +218,8 @@ def test_empty_parts_give_zeros_of_the_right_shape(s):
 
 
 def test_forms_that_cancel_give_zeros_of_the_right_shape(s):
-    a, load = s.u * s.w[0] * dx, s.v * ds
+    a = s.u * s.w[0] * dx
+    load = s.v * ds
     for form in (a - a, 0 * a, 0.0 * a + 0 * a, s.u.diff(x, 2) * s.w[0] * dx):
         assert np.array_equal(assemble(form).toarray(), np.zeros((18, 9)))
     assert np.array_equal(assemble(load - load), np.zeros(9))
@@ -270,11 +282,13 @@ def test_bad_forms_are_named(s, case):
 
 
 def test_constants_change_without_compiling(s):
-    c, b = ag.Constant(1), ag.Constant((1, 0))
+    c = ag.Constant(1)
+    b = ag.Constant((1, 0))
     form = (c * s.f + dot(b, grad(s.f))) * dx
     before, value = kernels(lambda: assemble(form))
     assert before and value == pytest.approx(2.5)
-    c.value, b.value = 0, (-1, 3)
+    c.value = 0
+    b.value = (-1, 3)
     assert kernels(lambda: assemble(form)) == (before, pytest.approx(5))
     with pytest.raises(ag.AgfgenError, match="shape"):
         b.value = 1

@@ -9,7 +9,8 @@ import agfgen as ag
 from agfgen import AgfgenError, Coefficient, assemble, dot, ds, dx
 
 SQUARE = ag.Domain(ag.Grid((0, 0), (1, 1), 2))
-V, W = ag.FunctionSpace(SQUARE, "Q", 1), ag.FunctionSpace(SQUARE, "Q", 1, (2,))
+V = ag.FunctionSpace(SQUARE, "Q", 1)
+W = ag.FunctionSpace(SQUARE, "Q", 1, (2,))
 F = ag.Function(V).interpolate(x)
 
 

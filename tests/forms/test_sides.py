@@ -25,8 +25,11 @@ def arguments(space):
 
 
 def test_a_side_passes_to_everything_in_an_expression():
-    p, w = ag.TestFunction(ag.FunctionSpace(SQUARE, "DP", 1)), ag.Function(ag.FunctionSpace(SQUARE, "DP", 1, (2,)))
-    n, h, c = ag.FacetNormal(SQUARE), ag.CellSize(SQUARE), ag.Constant(2)
+    p = ag.TestFunction(ag.FunctionSpace(SQUARE, "DP", 1))
+    w = ag.Function(ag.FunctionSpace(SQUARE, "DP", 1, (2,)))
+    n = ag.FacetNormal(SQUARE)
+    h = ag.CellSize(SQUARE)
+    c = ag.Constant(2)
     assert restrict(c * x * abs(dot(w, n)) * p / h, "-") == c * x * abs(dot(w("-"), n("-"))) * p("-") / h
     assert restrict(p * w, "+") == p("+") * w("+")
     assert restrict(p("-") * p, "+") == p("-") * p("+")
@@ -47,7 +50,8 @@ def test_values_on_each_side():
 
 @pytest.mark.parametrize("name", LAYERS)
 def test_data_that_jumps_at_a_facet(name):
-    k, across = LAYERS[name], ag.FacetNormal(SQUARE)[0]
+    k = LAYERS[name]
+    across = ag.FacetNormal(SQUARE)[0]
     found = [assemble(value * across * dS) for value in (restrict(k, "+"), restrict(k, "-"), avg(k), jump(k))]
     assert found == pytest.approx([1, 10, 5.5, -9])
     assert assemble(avg(k) * dx(domain=SQUARE)) == pytest.approx(5.5)
@@ -63,8 +67,10 @@ def test_the_far_side_of_a_periodic_seam():
 
 def test_interior_penalty_through_two_layers():
     # In series, the flux is 1 / (0.5 / 1 + 0.5 / 10) throughout.
-    domain, k = Domain(Grid((0, 0), (1, 1), 4)), LAYERS["Piecewise"]
-    (u, v), n = arguments(ag.FunctionSpace(domain, "DQ", 1)), ag.FacetNormal(domain)
+    domain = Domain(Grid((0, 0), (1, 1), 4))
+    k = LAYERS["Piecewise"]
+    u, v = arguments(ag.FunctionSpace(domain, "DQ", 1))
+    n = ag.FacetNormal(domain)
     joins = 400 * jump(u) * jump(v) - dot(avg(k * grad(u)), jump(v, n)) - dot(avg(k * grad(v)), jump(u, n))
     F = dot(k * grad(u), grad(v)) * dx + joins * dS + ag.nitsche(k * grad(u), u, v, x, ds("xmin", "xmax"))
     exact = sp.Piecewise((x / 0.55, x < 0.5), (1 - (1 - x) / 5.5, True))
@@ -73,7 +79,8 @@ def test_interior_penalty_through_two_layers():
 
 def advection_error(domain, order, wind, exact):
     """Of upwind discontinuous Galerkin for div(wind u) + u = f."""
-    (u, v), n = arguments(ag.FunctionSpace(domain, "DQ", order)), ag.FacetNormal(domain)
+    u, v = arguments(ag.FunctionSpace(domain, "DQ", order))
+    n = ag.FacetNormal(domain)
     outflow = (dot(wind, n) + abs(dot(wind, n))) / 2
     upwind = restrict(outflow * u, "+") - restrict(outflow * u, "-")
     a = u * (v - dot(wind, grad(v))) * dx + upwind * jump(v) * dS + outflow * u * v * ds
@@ -82,7 +89,8 @@ def advection_error(domain, order, wind, exact):
 
 
 def test_upwind_advection_converges():
-    wind, exact = sp.Matrix([1 - y, x - 0.2]), sp.sin(2 * x + y)
+    wind = sp.Matrix([1 - y, x - 0.2])
+    exact = sp.sin(2 * x + y)
     discs = [Domain(Grid((-1, -1), (1, 1), cells), ag.Ball((0.02, 0.03), 0.9)) for cells in (12, 24)]
     coarse, fine = (advection_error(disc, 1, wind, exact) for disc in discs)
     assert fine < 1e-2 and math.log2(coarse / fine) > 1.8
@@ -96,7 +104,8 @@ def test_upwind_advection_is_exact_for_its_own_polynomials():
 def test_upwinding_takes_nothing_from_downstream():
     # With cellwise constants and the wind along x, each cell has the inflow plus the sources up to its far end.
     domain = Domain(Grid((0, 0), (1, 1), (4, 1)))
-    (u, v), n = arguments(ag.FunctionSpace(domain, "DP", 0)), ag.FacetNormal(domain)
+    u, v = arguments(ag.FunctionSpace(domain, "DP", 0))
+    n = ag.FacetNormal(domain)
     flux = sp.Max(n[0], 0) * u
     a = (restrict(flux, "+") - restrict(flux, "-")) * jump(v) * dS + flux * v * ds
     assert ag.solve(a == 2 * x * v * dx).values == pytest.approx(np.array([1, 2, 3, 4]) ** 2 / 16)

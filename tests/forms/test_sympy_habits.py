@@ -76,8 +76,10 @@ def test_diff_of_a_field_is_right_or_raises(name):
 
 
 def test_a_constant_converts_to_its_present_value():
-    c, b = Constant(1), Constant((1, 2))
-    c.value, b.value = 2.75, (3, 4)
+    c = Constant(1)
+    b = Constant((1, 2))
+    c.value = 2.75
+    b.value = (3, 4)
     assert (float(c), int(c), complex(c), round(c, 1), float(b[1])) == (2.75, 2, 2.75 + 0j, 2.8, 4)
     assert (f"{c:.1e}", f"{c:5g}", f"{c}") == ("2.8e+00", " 2.75", "c")
     assert np.array([c, 1], float).tolist() == [2.75, 1]

@@ -111,6 +111,7 @@ def test_a_warm_run_neither_compiles_nor_imports_jinja2(python, settings, tmp_pa
     assert builds(tmp_path) == 1
 
 
+@pytest.mark.slow
 def test_several_processes_build_one_kernel_at_once(python, settings, tmp_path):
     # No build goes on until all have begun. The count only keeps a failure from hanging.
     log = shlex.quote(str(tmp_path / "builds"))
@@ -122,6 +123,7 @@ def test_several_processes_build_one_kernel_at_once(python, settings, tmp_path):
     assert not list(tmp_path.glob("cache/build-*"))
 
 
+@pytest.mark.slow
 def test_a_killed_compile_blocks_nothing_and_is_swept_up_later(python, settings, tmp_path):
     settings.setenv("CC", wrapper(tmp_path, before='echo half > "$library"; kill -9 $PPID; exit 1'))
     assert python.run("-c", SCRIPT).returncode == -signal.SIGKILL
@@ -134,7 +136,7 @@ def test_a_killed_compile_blocks_nothing_and_is_swept_up_later(python, settings,
     assert not abandoned.exists()
 
 
-@pytest.mark.parametrize("kept", [0, 0.5])
+@pytest.mark.parametrize("kept", [pytest.param(0, marks=pytest.mark.slow), 0.5])
 def test_a_truncated_library_is_built_again(kept, python, settings):
     library = cache.compiled(SOURCE)
     os.truncate(library, int(kept * library.stat().st_size))
@@ -155,7 +157,12 @@ echo "$@" > "$(dirname "$0")/accepted"
 
 
 @pytest.mark.parametrize(
-    ("rejected", "kept"), [("-m*=native", "-fopenmp-simd"), ("-fopenmp-simd", "=native"), ("-m*|-fno-*", "-O2")]
+    ("rejected", "kept"),
+    [
+        ("-m*=native", "-fopenmp-simd"),
+        pytest.param("-fopenmp-simd", "=native", marks=pytest.mark.slow),
+        pytest.param("-m*|-fno-*", "-O2", marks=pytest.mark.slow),
+    ],
 )
 def test_flags_that_the_compiler_rejects_are_dropped(rejected, kept, python, settings, tmp_path):
     settings.setenv("CC", wrapper(tmp_path, before=rejecting(rejected)))
@@ -226,7 +233,7 @@ def test_with_nowhere_to_write_the_error_names_the_cure(homeless, settings, tmp_
         cache.compiled(SOURCE)
 
 
-@pytest.mark.parametrize("headerless_cc", [False, True])
+@pytest.mark.parametrize("headerless_cc", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_the_ziglang_wheel_serves_when_no_compiler_does(headerless_cc, python, settings, tmp_path):
     (tmp_path / "site/ziglang").mkdir(parents=True)
     (tmp_path / "site/ziglang/__init__.py").touch()

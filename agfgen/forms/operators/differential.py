@@ -5,13 +5,7 @@ import sympy as sp
 from agfgen import checks
 from agfgen.forms.data import Data, Expression, as_expression, entries, is_matrix, shape_of
 from agfgen.forms.operators.results import mismatch, with_sides
-from agfgen.forms.terminals import (
-    AXES,
-    STEPS,
-    Field,
-    Terminal,
-    axis_of,
-)
+from agfgen.forms.terminals import AXES, STEPS, Field, Terminal, axis_of
 
 
 def _between_steps(expression: sp.Expr, coordinate: sp.Symbol) -> sp.Expr:

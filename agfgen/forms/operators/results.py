@@ -4,11 +4,7 @@ import sympy as sp
 
 from agfgen.errors import AgfgenError, brief
 from agfgen.forms.data import Expression, describe, is_matrix, shape_of
-from agfgen.forms.terminals import (
-    Tensor,
-    Varying,
-    nodes_of,
-)
+from agfgen.forms.terminals import Tensor, Varying, nodes_of
 
 
 def mismatch(operator: str, needs: str, *operands: Expression) -> AgfgenError:
