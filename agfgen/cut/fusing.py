@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from agfgen.arrays import Floats
 from agfgen.mesh.grid import Grid
 from agfgen.shapes.regions import PLANE, POLYHEDRON, Group, Placement, Region, Side, Wall, constant, group, polyhedron
 from agfgen.shapes.surfaces.shells import Shells
@@ -22,8 +23,8 @@ def _placed(wall: Wall, names: list[str]) -> Shells:
     shells = wall.faces.shells
     vertices = shells.vertices @ np.linalg.inv(wall.placement.matrix).T + wall.placement.origin
     faces = shells.faces if np.linalg.det(wall.placement.matrix) > 0 else shells.faces[:, ::-1]
-    places = np.array([names.index(name) for name in wall.names])
-    solids = places[wall.faces.patches] if wall.faces.names else np.full(len(faces), places[0])
+    patch_to_name = np.array([names.index(name) for name in wall.names])
+    solids = patch_to_name[wall.faces.patches] if wall.faces.names else np.full(len(faces), patch_to_name[0])
     return replace(shells, vertices=vertices, faces=faces, solids=solids)
 
 
@@ -37,15 +38,17 @@ def _joined(walls: list[Wall], subtracts: bool) -> Side | None:
     names = list(dict.fromkeys(name for wall in walls for name in wall.names))
     parts = [_placed(wall, names) for wall in walls]
     starts = np.cumsum([0, *(len(part.vertices) for part in parts)])
-    shells = unite(
-        Shells(
-            np.vstack([part.vertices for part in parts]),
-            np.vstack([part.faces + start for part, start in zip(parts, starts, strict=False)]),
-            np.concatenate([part.solids for part in parts]),
-            np.cumsum([len(part.faces) for part in parts]),
-            np.array([-1, *[0 if subtracts else -1] * (len(parts) - 1)]),
-        )
+    owners = np.full(len(parts), -1)
+    if subtracts:
+        owners[1:] = 0  # the others are cavities of the first
+    separate = Shells(
+        vertices=np.vstack([part.vertices for part in parts]),
+        faces=np.vstack([part.faces + start for part, start in zip(parts, starts, strict=False)]),
+        solids=np.concatenate([part.solids for part in parts]),
+        ends=np.cumsum([len(part.faces) for part in parts]),
+        owners=owners,
     )
+    shells = unite(separate)
     if len(shells.ends) > 1:
         return None
     open_names = frozenset(name for wall in walls for name in wall.faces.open_names)
@@ -58,10 +61,12 @@ def _convex_cuts(region: Region) -> list[list[Side]]:
     planes = [side for side in sides if isinstance(side, Side) and side.wall.kind == PLANE and not side.wall.crops]
     if not planes or len(planes) < len(sides):
         return []
-    return [[~side for side in planes]] if isinstance(region, Group) and region.union else [[~side] for side in planes]
+    if isinstance(region, Group) and region.union:
+        return [[~side for side in planes]]
+    return [[~side] for side in planes]
 
 
-def _heights(side: Side, points: np.ndarray) -> np.ndarray:
+def _heights(side: Side, points: Floats) -> Floats:
     """How far points are outside a half space."""
     normal = side.wall.placement.matrix[0]
     return (points - side.wall.placement.origin) @ normal / np.linalg.norm(normal) * (1 if side.negative else -1)
@@ -95,8 +100,8 @@ def _as_mesh(cut: list[Side], grid: Grid) -> Region:
     if not len(faces):
         return constant(False, 3)
     vertices = np.array(mesh.vert_properties) + origin
-    planes = np.argmin([abs(_heights(side, vertices))[faces].max(axis=1) for side in cut], axis=0)
-    shells = Shells(vertices, faces, planes, np.array([len(faces)]), np.array([-1]))
+    face_to_plane = np.argmin([abs(_heights(side, vertices))[faces].max(axis=1) for side in cut], axis=0)
+    shells = Shells.single(vertices, faces, face_to_plane)
     return _side_of(shells, [side.wall.name for side in cut], frozenset())
 
 
@@ -124,7 +129,10 @@ def _fused_intersection(members: list[Region], grid: Grid) -> list[Region] | Non
     sides = [side for side, meets in zip(sides, boxes_meet(lower - margins, upper + margins), strict=True) if meets]
     bodies = [side for side in sides if side.negative][:1]
     chosen = bodies + [side for side in sides if not side.negative]
-    if len(chosen) < 2 or not (joined := _joined([side.wall for side in chosen], bool(bodies))):
+    if len(chosen) < 2:
+        return None
+    joined = _joined([side.wall for side in chosen], subtracts=bool(bodies))
+    if joined is None:
         return None
     taken = set(chosen)
     return [*(member for member in members if member not in taken), joined if bodies else ~joined]

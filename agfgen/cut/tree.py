@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from agfgen.arrays import Floats, Integers
 from agfgen.codegen.level_set import LoweredLevelSet
 from agfgen.codegen.source import Source
 from agfgen.cut.polyhedra import cutter_source, laid_out
@@ -12,8 +13,10 @@ from agfgen.jit.library import Struct, ffi, load, load_all
 from agfgen.mesh.grid import Grid
 from agfgen.shapes.regions import LEVEL_SET, PLANE, POLYHEDRON, Group, Region, Side, Wall
 
+# The kinds of node, as the cutter numbers them.
 NEVER, ALWAYS, BELOW, ABOVE, ALL, ANY, BOUNDED, COBOUNDED, SIDE = range(9)
 _BRANCHING = 6  # members of a group, above which they are sorted into boxes
+_BOX_MARGINS = np.array([[-1e-3], [1e-3]])  # in cells
 
 
 class View(NamedTuple):
@@ -21,26 +24,33 @@ class View(NamedTuple):
 
     region: Region
     side: int = 0
-    shift: np.ndarray | int = 0
+    shift: Integers | int = 0  # (dim,)
 
 
 class PackedShape(Struct):
+    """An `agf_shape`, with the views that it was packed from and the cutter that can read it."""
+
     views: tuple[View, ...]
     cutter: Source
 
 
 class _Packer:
-    def __init__(self, grid: Grid, names: Sequence[str]) -> None:
-        self.grid, self.labels = grid, {name: label for label, name in enumerate(names)}
-        self.nodes: list[list[int]] = []
-        self.boxes: list[np.ndarray] = []
-        self.walls: list[tuple[Wall, np.ndarray]] = []
-        self.meshes: dict[int, Struct] = {}
-        self._numbers: dict[tuple[object, ...], int] = {}
+    """Flattens the intersection of some views into a tree, in which each node is followed by its descendants."""
 
-    def add_view(self, view: View) -> None:
-        self.shift = view.shift
-        self._close(self._open(SIDE, view.side), view.region)
+    def __init__(self, grid: Grid, names: Sequence[str], views: Sequence[View]) -> None:
+        self.grid = grid
+        self.labels = {name: label for label, name in enumerate(names)}
+        self.nodes: list[list[int]] = []  # each is its kind, its wall, box or side, and the size of its subtree
+        self.boxes: list[Floats] = []  # each is (2, dim), in cells
+        self.walls: list[Wall] = []
+        self.maps: list[Floats] = []  # for each wall, (dim, dim + 1): the affine map from cells to its coordinates
+        self.meshes: dict[int, Struct] = {}  # by the number of the wall
+        self._key_to_wall: dict[tuple[object, ...], int] = {}
+        root = self._open(ALL)
+        for view in views:
+            self._shift = view.shift
+            self._close(self._open(SIDE, view.side), view.region)
+        self._close(root)
 
     def _open(self, kind: int, item: int = 0) -> int:
         self.nodes.append([kind, item, 1])
@@ -65,14 +75,16 @@ class _Packer:
         wrappers = []
         for kind, box in zip((BOUNDED, COBOUNDED), region.bounds, strict=True):
             if np.isfinite(box).any():
-                self.boxes.append((box - self.grid.lower) / self.grid.spacing + self.shift + [[-1e-3], [1e-3]])
+                in_cells = (box - self.grid.lower) / self.grid.spacing + self._shift
+                self.boxes.append(in_cells + _BOX_MARGINS)
                 wrappers.append(self._open(kind, len(self.boxes) - 1))
         self._close(self._open(ANY if region.union else ALL), *self._clustered(region))
         for index in wrappers:
             self._close(index)
 
     def _holds_the_grid(self, plane: Wall) -> bool:
-        normal, grid = plane.placement.matrix[0], self.grid
+        grid = self.grid
+        normal = plane.placement.matrix[0]
         furthest = np.where(normal > 0, grid.upper, grid.lower) - plane.placement.origin
         return bool(normal @ furthest <= 1e-6 * abs(normal) @ grid.spacing)
 
@@ -80,63 +92,74 @@ class _Packer:
         """Splits many small members in two by position, so that a cell meets only those near it."""
         if len(region.members) <= _BRANCHING:
             return region.members
-        boxes = np.array([member.bounds[not region.union] for member in region.members])
+        # Of a union, the members are small. Of an intersection, their complements are.
+        boxes = np.array([member.bounds[0 if region.union else 1] for member in region.members])
         boxes = np.clip((boxes - self.grid.lower) / self.grid.spacing, 0, self.grid.cells)
         centres = boxes.mean(axis=1)
         order = np.argsort(centres[:, np.argmax(np.ptp(centres, axis=0))], kind="stable")
-        return [
-            Group(region.union, tuple(region.members[i] for i in half), region.dim) for half in np.array_split(order, 2)
-        ]
+        halves = []
+        for half in np.array_split(order, 2):
+            members = tuple(region.members[index] for index in half)
+            halves.append(Group(region.union, members, region.dim))
+        return halves
 
     def _wall(self, wall: Wall) -> tuple[int, bool]:
         """The wall's number, shared with its twins, and whether its sign was turned to match theirs."""
-        grid, placement = self.grid, wall.placement
+        grid = self.grid
+        placement = wall.placement
         matrix = placement.matrix * grid.spacing
         matrix[abs(matrix) < 1e-15 * abs(matrix).max(axis=1, keepdims=True)] = 0
-        origin = (placement.origin - grid.lower) / grid.spacing + self.shift
-        affine, flipped = np.column_stack([matrix, -matrix @ origin]), False
+        origin = (placement.origin - grid.lower) / grid.spacing + self._shift
+        affine = np.column_stack([matrix, -matrix @ origin])
+        flipped = False
         if wall.kind == PLANE:
             slope = matrix[0, np.argmax(abs(matrix[0]))]
-            affine, flipped = affine / slope + 0.0, bool(slope < 0)
+            affine = affine / slope + 0.0  # adding zero removes -0, which would change the key
+            flipped = bool(slope < 0)
             if np.count_nonzero(matrix) == 1 and abs(affine[0, -1] - round(affine[0, -1])) <= grid.tolerance:
                 affine[0, -1] = round(affine[0, -1])
         key = (wall.kind, wall.name, id(wall.level_set or wall.faces), affine.tobytes())
-        if key not in self._numbers:
-            self._numbers[key] = len(self.walls)
+        if key not in self._key_to_wall:
+            self._key_to_wall[key] = len(self.walls)
             if wall.kind == POLYHEDRON:
-                self.meshes[len(self.walls)] = laid_out(grid, wall, self.shift, self.labels)
-            self.walls.append((wall, affine))
-        return self._numbers[key], flipped
+                self.meshes[len(self.walls)] = laid_out(grid, wall, self._shift, self.labels)
+            self.walls.append(wall)
+            self.maps.append(affine)
+        return self._key_to_wall[key], flipped
 
 
-def _constants(level_set: LoweredLevelSet) -> np.ndarray:
+def _constants(level_set: LoweredLevelSet) -> Floats:
     return np.array(level_set.constants or [0.0], dtype=float)
+
+
+def _as_integer(pointer: object) -> int:
+    return int(ffi.cast("intptr_t", pointer))
 
 
 def pack(grid: Grid, names: Sequence[str], *views: View) -> PackedShape:
     """The intersection of the views, as an `agf_shape`. A wall's label is the place of its name in `names`."""
-    packer = _Packer(grid, names)
-    packer._open(ALL)
-    for view in views:
-        packer.add_view(view)
-    packer._close(0)
-    walls = [wall for wall, _ in packer.walls]
+    packer = _Packer(grid, names, views)
+    walls = packer.walls
+    cutter = cutter_source(grid.dim, bool(packer.meshes))
     sources = {index: wall.level_set.source() for index, wall in enumerate(walls) if wall.kind == LEVEL_SET}
-    load_all([cutter_source(grid.dim, bool(packer.meshes)), *sources.values()])
+    load_all([cutter, *sources.values()])
     constants = {index: _constants(walls[index].level_set) for index in sources}
+    # Addresses: of a level set's value, its range and its constants, or of a mesh.
     callbacks = np.zeros((len(walls), 3), np.int64)
     for index, source in sources.items():
-        functions = (load(source).address(name) for name in ("level_set", "level_set_range"))
-        callbacks[index] = [*(int(ffi.cast("intptr_t", f)) for f in functions), constants[index].ctypes.data]
+        library = load(source)
+        callbacks[index, 0] = _as_integer(library.address("level_set"))
+        callbacks[index, 1] = _as_integer(library.address("level_set_range"))
+        callbacks[index, 2] = constants[index].ctypes.data
     for index, mesh in packer.meshes.items():
-        callbacks[index, 0] = int(ffi.cast("intptr_t", mesh.address))
+        callbacks[index, 0] = _as_integer(mesh.address)
     shape = PackedShape(
         "agf_shape",
         wall_count=len(walls),
         node_count=len(packer.nodes),
         kinds=np.array([wall.kind for wall in walls], np.int32),
         labels=np.array([packer.labels[wall.name] for wall in walls], np.int32),
-        maps=np.array([affine for _, affine in packer.walls], float),
+        maps=np.array(packer.maps, float),
         callbacks=callbacks,
         nodes=np.array(packer.nodes, np.int32),
         bounds=np.array(packer.boxes, float),
@@ -145,5 +168,6 @@ def pack(grid: Grid, names: Sequence[str], *views: View) -> PackedShape:
         tolerance=grid.tolerance,
     )
     shape.keep((constants, packer.meshes))
-    shape.views, shape.cutter = views, cutter_source(grid.dim, bool(packer.meshes))
+    shape.views = views
+    shape.cutter = cutter
     return shape

@@ -19,7 +19,9 @@ def whole_file(path: str | os.PathLike[str]) -> Iterator[Path]:
         yield temporary
         os.replace(temporary, target)
     except OSError as error:
-        cause = "A part of its path is a file" if isinstance(error, FileExistsError) else error.strerror or error
+        cause = error.strerror or error
+        if isinstance(error, FileExistsError):
+            cause = "A part of its path is a file"
         raise AgfgenError(
             f"Cannot write {os.fspath(path)}: {cause}. Choose a file in a folder that is writable and has room."
         ) from error

@@ -1,4 +1,7 @@
-"""What every shape is reduced to: sides of smooth walls, joined by 'all' and 'any'."""
+"""What every shape is reduced to: sides of smooth walls, joined by 'all' and 'any'.
+
+A box, or bounds, is an array (2, dim) of the lower and the upper corner.
+"""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
@@ -7,6 +10,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from agfgen.arrays import Floats, Integers
+from agfgen.shapes.surfaces.shells import Shells
+
 PLANE, ROUND, LEVEL_SET, POLYHEDRON = range(4)
 
 
@@ -14,29 +20,29 @@ PLANE, ROUND, LEVEL_SET, POLYHEDRON = range(4)
 class Placement:
     """The map to a shape's own coordinates: x ↦ matrix (x - origin). The origin is kept apart to keep its digits."""
 
-    matrix: np.ndarray
-    origin: np.ndarray
+    matrix: Floats  # (dim, dim)
+    origin: Floats  # (dim,)
 
-    def then(self, matrix: np.ndarray, origin: np.ndarray) -> "Placement":
+    def then(self, matrix: Floats, origin: Floats) -> "Placement":
         return Placement(matrix @ self.matrix, self.origin + np.linalg.solve(self.matrix, origin))
 
-    def box_around(self, centre: np.ndarray, half: np.ndarray) -> np.ndarray:
+    def box_around(self, centre: Floats, half: Floats) -> Floats:
         """The bounds of a box that is given in the shape's own coordinates."""
         inverse = np.linalg.inv(self.matrix)
-        middle, reach = self.origin + inverse @ centre, abs(inverse) @ half
+        middle = self.origin + inverse @ centre
+        reach = abs(inverse) @ half
         return np.array([middle - reach, middle + reach])
 
-    def own_box(self, bounds: np.ndarray) -> np.ndarray:
+    def own_box(self, bounds: Floats) -> Floats:
         """Bounds in the shape's own coordinates round a box in the grid's."""
-        middle, reach = (
-            self.matrix @ (bounds.mean(axis=0) - self.origin),
-            abs(self.matrix) @ (bounds[1] - bounds[0]) / 2,
-        )
+        middle = self.matrix @ (bounds.mean(axis=0) - self.origin)
+        reach = abs(self.matrix) @ (bounds[1] - bounds[0]) / 2
         return np.array([middle - reach, middle + reach])
 
 
-# From whether the grid repeats a mesh along each axis, and the boxes in which it is needed, in its own coordinates.
-Simplices = Callable[[tuple[bool, ...], np.ndarray], np.ndarray]
+# Gives the corners of a mesh's faces, (faces, dim, dim), in its own coordinates. It takes whether the grid repeats the
+# mesh along each axis, and the boxes in which the mesh is needed, (boxes, 2, dim).
+Simplices = Callable[[tuple[bool, ...], Floats], Floats]
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,12 +50,12 @@ class Faces:
     """A closed mesh."""
 
     simplices: Simplices
-    bounds: np.ndarray
+    bounds: Floats  # in the grid's coordinates
     names: tuple[str, ...] = ()  # if there are several
-    patches: Any = None  # each face's place in `names`
+    patches: Integers | None = None  # (faces,): each one's place in `names`
     open_names: frozenset[str] = frozenset()  # of patches, which close a body only with others
-    shells: Any = None  # the same faces with shared vertices, if they may be fused with other meshes
-    laid_out: dict[Any, Any] = field(default_factory=dict)
+    shells: Shells | None = None  # the same faces with shared vertices, if they may be fused with other meshes
+    laid_out: dict[object, Any] = field(default_factory=dict)  # the cutter's cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,21 +65,25 @@ class Wall:
     kind: int
     placement: Placement
     name: str
-    level_set: Any = None
-    faces: Any = None
+    level_set: Any = None  # the LoweredLevelSet of a LEVEL_SET
+    faces: Any = None  # the Faces of a POLYHEDRON
     crops: bool = False  # it only ends an image, so it can be dropped if the grid ends there too
 
     @property
     def names(self) -> tuple[str, ...]:
-        return (self.faces and self.faces.names) or (self.name,)
+        if self.faces and self.faces.names:
+            return self.faces.names
+        return (self.name,)
 
-    def box_around(self, negative: bool) -> np.ndarray:
+    def box_around(self, negative: bool) -> Floats:
         """Bounds on where the function has the given sign. They may be infinite."""
-        matrix, origin = self.placement.matrix, self.placement.origin
+        matrix = self.placement.matrix
+        origin = self.placement.origin
         bounds = everything(len(origin))
         if self.kind == PLANE and np.count_nonzero(matrix[0]) == 1:
             axis = int(np.argmax(abs(matrix[0])))
-            bounds[int((matrix[0, axis] > 0) == negative), axis] = origin[axis]
+            is_below = (matrix[0, axis] > 0) == negative
+            bounds[1 if is_below else 0, axis] = origin[axis]
         elif self.kind == POLYHEDRON and negative:
             bounds = self.faces.bounds
         elif self.kind == ROUND and negative:
@@ -96,7 +106,7 @@ class Side:
         return replace(self, negative=not self.negative)
 
     @cached_property
-    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+    def bounds(self) -> tuple[Floats, Floats]:
         """Boxes round the region and round its complement."""
         return self.wall.box_around(self.negative), self.wall.box_around(not self.negative)
 
@@ -108,7 +118,7 @@ class Group:
     union: bool
     members: tuple["Region", ...]
     dim: int
-    known: tuple[np.ndarray, np.ndarray] | None = None  # bounds that the members cannot tell
+    known: tuple[Floats, Floats] | None = None  # bounds that the members cannot tell
 
     def __invert__(self) -> "Group":
         known = None if self.known is None else self.known[::-1]
@@ -120,31 +130,37 @@ class Group:
         return sum(member.size for member in self.members)
 
     @cached_property
-    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+    def bounds(self) -> tuple[Floats, Floats]:
         if self.known is not None:
             return self.known
-        grown = hull((member.bounds[not self.union] for member in self.members), self.dim)
-        shrunk = overlap((member.bounds[self.union] for member in self.members), self.dim)
-        return (grown, shrunk) if self.union else (shrunk, grown)
+        insides = [member.bounds[0] for member in self.members]
+        outsides = [member.bounds[1] for member in self.members]
+        if self.union:
+            return hull(insides, self.dim), overlap(outsides, self.dim)
+        return overlap(insides, self.dim), hull(outsides, self.dim)
 
 
 Region = Side | Group
 
 
 def walls_of(region: Region) -> list[Wall]:
-    return [region.wall] if isinstance(region, Side) else [wall for part in region.members for wall in walls_of(part)]
+    if isinstance(region, Side):
+        return [region.wall]
+    return [wall for member in region.members for wall in walls_of(member)]
 
 
-def everything(dim: int) -> np.ndarray:
+def everything(dim: int) -> Floats:
     return np.array([[-np.inf] * dim, [np.inf] * dim])
 
 
-def hull(boxes: Iterable[np.ndarray], dim: int) -> np.ndarray:
-    stack = np.array([-everything(dim), *(box for box in boxes if np.all(box[0] <= box[1]))])
+def hull(boxes: Iterable[Floats], dim: int) -> Floats:
+    """The box round all that are not empty."""
+    filled = [box for box in boxes if np.all(box[0] <= box[1])]
+    stack = np.array([-everything(dim), *filled])
     return np.array([stack[:, 0].min(axis=0), stack[:, 1].max(axis=0)])
 
 
-def overlap(boxes: Iterable[np.ndarray], dim: int) -> np.ndarray:
+def overlap(boxes: Iterable[Floats], dim: int) -> Floats:
     stack = np.array([everything(dim), *boxes])
     return np.array([stack[:, 0].max(axis=0), stack[:, 1].min(axis=0)])
 
@@ -153,16 +169,20 @@ def group(union: bool, members: Iterable[Region], dim: int) -> Region:
     """A group with like groups among its members opened up."""
     flat: list[Region] = []
     for member in members:
-        like = isinstance(member, Group) and member.union == union and member.known is None
-        flat.extend(member.members if like and isinstance(member, Group) else [member])
+        if isinstance(member, Group) and member.union == union and member.known is None:
+            flat.extend(member.members)
+        else:
+            flat.append(member)
+
     return flat[0] if len(flat) == 1 else Group(union, tuple(flat), dim)
 
 
 def constant(inside: bool, dim: int) -> Group:
+    """Everything, or nothing."""
     return Group(not inside, (), dim)
 
 
-def half_space(placement: Placement, point: np.ndarray, normal: np.ndarray, name: str) -> Side:
+def half_space(placement: Placement, point: Floats, normal: Floats, name: str) -> Side:
     matrix = np.zeros((len(point), len(point)))
     matrix[0] = normal / np.linalg.norm(normal)
     return Side(Wall(PLANE, placement.then(matrix, point), name))
@@ -171,24 +191,28 @@ def half_space(placement: Placement, point: np.ndarray, normal: np.ndarray, name
 def polyhedron(
     placement: Placement,
     names: tuple[str, ...],
-    triangles: np.ndarray,
-    patches: np.ndarray,
+    triangles: Floats,
+    patches: Integers,
     open_names: frozenset[str] = frozenset(),
-    shells: Any = None,
+    shells: Shells | None = None,
 ) -> Side:
     """The inside of a closed mesh, (faces, 3, 3), whose faces are turned outwards and which does not cross itself."""
     points = np.einsum("ij,pj->ip", np.linalg.inv(placement.matrix), triangles.reshape(-1, 3))
     bounds = placement.origin + np.array([points.min(axis=1), points.max(axis=1)])
-    faces = Faces(
-        lambda wraps, boxes: triangles, bounds, names if len(set(names)) > 1 else (), patches, open_names, shells
-    )
+    several_names = names if len(set(names)) > 1 else ()
+    faces = Faces(lambda wraps, boxes: triangles, bounds, several_names, patches, open_names, shells)
     return Side(Wall(POLYHEDRON, placement, names[0], faces=faces))
 
 
-def clipped_polyhedron(placement: Placement, name: str, size: np.ndarray, simplices: Simplices) -> Region:
+def clipped_polyhedron(placement: Placement, name: str, size: Floats, simplices: Simplices) -> Region:
     """The inside of a closed mesh, as far as it is in the box from the origin to `size`."""
-    size, dim = np.asarray(size, float), len(size)
+    size = np.asarray(size, float)
+    dim = len(size)
     bounds = placement.box_around(size / 2, size / 2)
-    ends = [half_space(placement, end * size, (2 * end - 1) * n, name) for n in np.eye(dim) for end in (0, 1)]
-    mesh = Side(Wall(POLYHEDRON, placement, name, faces=Faces(simplices, bounds)))
-    return Group(False, (*(Side(replace(end.wall, crops=True)) for end in ends), mesh), dim, (bounds, everything(dim)))
+    sides = []
+    for normal in np.eye(dim):
+        for corner, sign in ((np.zeros(dim), -1), (size, 1)):
+            plane = half_space(placement, corner, sign * normal, name).wall
+            sides.append(Side(replace(plane, crops=True)))
+    sides.append(Side(Wall(POLYHEDRON, placement, name, faces=Faces(simplices, bounds))))
+    return Group(False, tuple(sides), dim, (bounds, everything(dim)))

@@ -1,298 +1,246 @@
-"""The shapes that users describe a domain with."""
-
-import math
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from functools import reduce
-from typing import Any, ClassVar
+"""The shapes that a few numbers or a formula describe."""
 
 import numpy as np
 from scipy.linalg import null_space
 
 from agfgen import checks
+from agfgen.arrays import Floats, Point
 from agfgen.errors import AgfgenError, brief
-from agfgen.forms.data import as_shaped
-from agfgen.shapes.bounds import tight_bounds
+from agfgen.forms.data import Expression, as_shaped
+from agfgen.shapes.base import DEFAULT_NAME, Recipe, Shape, checked_name, checked_shape, unit_vector
 from agfgen.shapes.formulas.branches import negative_region, with_present_values
 from agfgen.shapes.regions import ROUND, Group, Placement, Region, Side, Wall, everything, group, half_space
 
-Point = Sequence[float]
-DEFAULT_NAME = "surface"
+__all__ = ["DEFAULT_NAME", "Ball", "Box", "Cylinder", "HalfSpace", "LevelSet", "Shape", "checked_shape"]
 
 
-def _checked_name(name: Any) -> str:
-    if not isinstance(name, str) or name in ("", "*"):
-        raise AgfgenError(f"A shape's name must be some text other than '*', not {brief(repr(name))}.")
-    return name
-
-
-def _direction(value: Any, what: str, dim: int) -> np.ndarray:
-    vector = checks.vector(value, what, dim)
-    if not vector.any():
-        raise AgfgenError(f"{what} is zero, so it gives no direction.")
-    vector = vector / abs(vector).max()
-    return vector / np.linalg.norm(vector)
-
-
-def _common_dim(*dims: int | None) -> int | None:
-    known = set(dims) - {None}
-    if len(known) > 1:
-        raise AgfgenError("2D and 3D cannot be mixed. Give every point the same number of coordinates as the grid has.")
-    return known.pop() if known else None
-
-
-class Shape(ABC):
-    """A set of points. Combine shapes with `|`, `&`, `-` and `~`."""
-
-    dim: int | None  # unknown for a level set
-    wall_names: tuple[str, ...]
-    kinds: ClassVar[dict[str, type["Shape"]]] = {}  # by the names that saved files use
-    _kind: ClassVar[str]
-
-    def __init_subclass__(cls, kind: str) -> None:
-        cls._kind, Shape.kinds[kind] = kind, cls
-
-    @abstractmethod
-    def _arguments(self) -> dict[str, Any]:
-        """What `from_recipe` needs to make the shape again."""
-
-    def recipe(self) -> dict[str, Any]:
-        return {"kind": self._kind, **self._arguments()}
-
-    @classmethod
-    def from_recipe(cls, **arguments: Any) -> "Shape":
-        return cls(**arguments)
-
-    @abstractmethod
-    def _region(self, placement: Placement) -> Region: ...
-
-    def resolve(self, dim: int) -> Region:
-        _common_dim(self.dim, dim)
-        try:
-            return self._region(Placement(np.eye(dim), np.zeros(dim)))
-        except RecursionError:
-            raise AgfgenError("The shape is nested too deeply. Join like parts first: (a | b | c) - (d | e).") from None
-
-    def __or__(self, other: "Shape") -> "Shape":
-        return _Combination(True, self, other)
-
-    def __and__(self, other: "Shape") -> "Shape":
-        return _Combination(False, self, other)
-
-    def __add__(self, other: "Shape") -> "Shape":
-        raise AgfgenError("Shapes are joined with |, not with +.")
-
-    def __sub__(self, other: "Shape") -> "Shape":
-        return _Combination(False, self, ~checked_shape(other))
-
-    def __invert__(self) -> "Shape":
-        return _Complement(self)
-
-    @property
-    def bounds(self) -> tuple[tuple[float, ...], tuple[float, ...]]:
-        """The corners `(lower, upper)` of a box round a bounded shape."""
-        box = tight_bounds(self.resolve(self.dim)) if self.dim else everything(2)
-        if np.any(box[0] > box[1]):
-            raise AgfgenError("The shape is empty, so it has no bounds.")
-        if not np.isfinite(box).all():
-            raise AgfgenError("The shape is unbounded, or is bounded only by a level set. Intersect it with a Box.")
-        return tuple(box[0].tolist()), tuple(box[1].tolist())
-
-    def translate(self, offset: Point) -> "Shape":
-        """A copy that is moved by `offset`."""
-        shift = checks.vector(offset, "The offset", self.dim)
-        return _Moved(self, np.eye(len(shift)), np.zeros_like(shift), shift)
-
-    def rotate(self, angle: float, axis: Point | None = None, center: Point | None = None) -> "Shape":
-        """A copy that is turned anticlockwise by `angle` radians about `center` (the origin) and `axis` (z)."""
-        angle = checks.real(angle, "The angle")
-        x, y, z = (0, 0, 1) if axis is None else _direction(axis, "The axis of rotation", 3)
-        cross = np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])
-        matrix = np.eye(3) + math.sin(angle) * cross + (1 - math.cos(angle)) * cross @ cross
-        matrix[abs(matrix) < 1e-15] = 0  # a quarter turn keeps faces parallel to the grid
-        return self._about(center, matrix, None if axis is None else 3)
-
-    def scale(self, factor: float | Point, center: Point | None = None) -> "Shape":
-        """A copy that is stretched from `center` (the origin), by one factor or by one for each axis."""
-        uniform = np.ndim(factor) == 0
-        factors = [checks.real(factor, "The factor")] * 3 if uniform else checks.vector(factor, "The factor", self.dim)
-        if not np.all(factors):
-            raise AgfgenError("A scale factor of zero leaves nothing of the shape.")
-        return self._about(center, np.diag(factors), None if uniform else len(factors))
-
-    def _about(self, center: Point | None, matrix: np.ndarray, dim: int | None) -> "Shape":
-        fixed = np.zeros(3) if center is None else checks.vector(center, "The center")
-        dim = _common_dim(self.dim, dim, None if center is None else len(fixed))
-        moved = _Moved(self, matrix, fixed, fixed)
-        moved.dim = dim
-        return moved
-
-
-def checked_shape(shape: Any) -> Shape:
-    if not isinstance(shape, Shape):
-        raise AgfgenError(
-            f"{brief(repr(shape))} is no shape. Use Ball, Box, HalfSpace, Cylinder or LevelSet(expression)."
-        )
-    return shape
-
-
-class _Combination(Shape, kind="combination"):
-    def __init__(self, union: bool, first: Shape, second: Shape) -> None:
-        self.dim = _common_dim(first.dim, checked_shape(second).dim)
-        self.wall_names = tuple(dict.fromkeys(first.wall_names + second.wall_names))
-        self._union = union
-        # Kept flat, so that a union of thousands is not thousands deep.
-        self._members: tuple[Shape, ...] = ()
-        for shape in (first, second):
-            self._members += shape._members if isinstance(shape, _Combination) and shape._union == union else (shape,)
-
-    def _arguments(self) -> dict[str, Any]:
-        return {"union": self._union, "members": [member.recipe() for member in self._members]}
-
-    @classmethod
-    def from_recipe(cls, **arguments: Any) -> Shape:
-        return reduce(lambda first, second: cls(arguments["union"], first, second), arguments["members"])
-
-    def _region(self, placement: Placement) -> Region:
-        return group(self._union, (member._region(placement) for member in self._members), len(placement.origin))
-
-
-class _Complement(Shape, kind="complement"):
-    def __init__(self, shape: Shape) -> None:
-        self._shape, self.dim, self.wall_names = shape, shape.dim, shape.wall_names
-
-    def __invert__(self) -> Shape:
-        return self._shape
-
-    def _arguments(self) -> dict[str, Any]:
-        return {"shape": self._shape.recipe()}
-
-    def _region(self, placement: Placement) -> Region:
-        return ~self._shape._region(placement)
-
-
-class _Moved(Shape, kind="moved"):
-    """The image of a shape under x ↦ end + matrix (x - start)."""
-
-    def __init__(self, shape: Shape, matrix: np.ndarray, start: np.ndarray, end: np.ndarray) -> None:
-        self.dim, self.wall_names = len(end), shape.wall_names
-        moves = shape._moves if isinstance(shape, _Moved) else ()
-        self._moves: tuple[tuple[np.ndarray, ...], ...] = ((matrix, start, end), *moves)
-        self._shape: Shape = shape._shape if isinstance(shape, _Moved) else shape
-
-    def _arguments(self) -> dict[str, Any]:
-        return {"shape": self._shape.recipe(), "moves": self._moves}
-
-    @classmethod
-    def from_recipe(cls, **arguments: Any) -> Shape:
-        shape = arguments["shape"]
-        for move in reversed(arguments["moves"]):
-            shape = cls(shape, *(np.array(part, float) for part in move))
-            shape.dim = None  # the grid tells
-        return shape
-
-    def _region(self, placement: Placement) -> Region:
-        dim = len(placement.origin)
-        for matrix, start, end in self._moves:
-            placement = placement.then(np.linalg.inv(matrix[:dim, :dim]), end[:dim]).then(np.eye(dim), -start[:dim])
-        return self._shape._region(placement)
+def _printed(point: Floats) -> str:
+    return str(tuple(point.tolist()))
 
 
 class Ball(Shape, kind="ball"):
-    """A disc in 2D, a ball in 3D."""
+    """A disc in 2D, a ball in 3D.
+
+    Parameters
+    ----------
+    center : sequence of float
+        Two or three coordinates.
+    radius : float
+        Positive.
+    name : str, default "surface"
+        The name of its part of a domain's boundary. Shapes may share one.
+
+    Examples
+    --------
+    The unit disc has the area π.
+
+    >>> import agfgen as ag
+    >>> domain = ag.Domain(ag.Grid((-2, -2), (2, 2), 8), ag.Ball((0, 0), 1))
+    >>> round(float(ag.assemble(1 * ag.dx(domain=domain))), 4)
+    3.1416
+    """
 
     def __init__(self, center: Point, radius: float, name: str = DEFAULT_NAME) -> None:
         self._center = checks.vector(center, "The ball's center")
         self._radius = checks.positive(radius, "The ball's radius")
-        self.dim, self.wall_names = len(self._center), (_checked_name(name),)
+        self._name = checked_name(name)
+        self.dim = len(self._center)
+        self.wall_names = (self._name,)
 
-    def _arguments(self) -> dict[str, Any]:
-        return {"center": self._center, "radius": self._radius, "name": self.wall_names[0]}
+    def __repr__(self) -> str:
+        return f"Ball({_printed(self._center)}, {self._radius}, name={self._name!r})"
 
-    def _region(self, placement: Placement) -> Region:
-        return Side(
-            Wall(ROUND, placement.then(np.eye(len(self._center)) / self._radius, self._center), self.wall_names[0])
-        )
+    def _arguments(self) -> Recipe:
+        return {"center": self._center, "radius": self._radius, "name": self._name}
+
+    def region(self, placement: Placement) -> Region:
+        to_unit_ball = np.eye(len(self._center)) / self._radius
+        return Side(Wall(ROUND, placement.then(to_unit_ball, self._center), self._name))
 
 
 class Cylinder(Shape, kind="cylinder"):
-    """All points within `radius` of the line through `point` along `axis`. It has no ends."""
+    """A cylinder with no ends; in 2D, a strip.
+
+    Parameters
+    ----------
+    point : sequence of float
+        Any point on its centre line, with two or three coordinates.
+    axis : sequence of float
+        The direction of that line, of any length but zero.
+    radius : float
+        Positive. It is half the width of a strip.
+    name : str, default "surface"
+        The name of its part of a domain's boundary. Shapes may share one.
+
+    Examples
+    --------
+    A strip that is 0.6 wide, across the unit square:
+
+    >>> import agfgen as ag
+    >>> domain = ag.Domain(ag.Grid((0, 0), (1, 1), 4), ag.Cylinder((0, 0.5), (1, 0), 0.3))
+    >>> round(float(ag.assemble(1 * ag.dx(domain=domain))), 6)
+    0.6
+    """
 
     def __init__(self, point: Point, axis: Point, radius: float, name: str = DEFAULT_NAME) -> None:
         self._point = checks.vector(point, "The cylinder's point")
-        self.dim, self.wall_names = len(self._point), (_checked_name(name),)
-        self._axis = _direction(axis, "The cylinder's axis", self.dim)
+        self._name = checked_name(name)
+        self.dim = len(self._point)
+        self.wall_names = (self._name,)
+        self._axis = unit_vector(axis, "The cylinder's axis", self.dim)
         self._radius = checks.positive(radius, "The cylinder's radius")
 
-    def _arguments(self) -> dict[str, Any]:
-        return {"point": self._point, "axis": self._axis, "radius": self._radius, "name": self.wall_names[0]}
+    def __repr__(self) -> str:
+        return f"Cylinder({_printed(self._point)}, {_printed(self._axis)}, {self._radius}, name={self._name!r})"
 
-    def _region(self, placement: Placement) -> Region:
+    def _arguments(self) -> Recipe:
+        return {"point": self._point, "axis": self._axis, "radius": self._radius, "name": self._name}
+
+    def region(self, placement: Placement) -> Region:
         across = null_space(self._axis[None]).T
         if self.dim == 2:  # a strip, whose sides are exact as planes
-            sides = (across[0], -across[0])
-            return group(
-                False, [half_space(placement, self._point + self._radius * n, n, *self.wall_names) for n in sides], 2
-            )
-        return Side(
-            Wall(
-                ROUND, placement.then(np.vstack([across / self._radius, np.zeros(3)]), self._point), self.wall_names[0]
-            )
-        )
+            normals = (across[0], -across[0])
+            sides = [half_space(placement, self._point + self._radius * n, n, self._name) for n in normals]
+            return group(False, sides, 2)
+        to_unit_disc = np.vstack([across / self._radius, np.zeros(3)])
+        return Side(Wall(ROUND, placement.then(to_unit_disc, self._point), self._name))
 
 
 class HalfSpace(Shape, kind="half_space"):
-    """The side of the plane through `point` that `normal` points out of."""
+    """The side of a plane, or in 2D of a line, that the normal points out of.
+
+    Parameters
+    ----------
+    point : sequence of float
+        Any point on the plane, with two or three coordinates.
+    normal : sequence of float
+        The outward normal, of any length but zero.
+    name : str, default "surface"
+        The name of its part of a domain's boundary. Shapes may share one.
+
+    Examples
+    --------
+    The part of the unit square where x < 0.3:
+
+    >>> import agfgen as ag
+    >>> domain = ag.Domain(ag.Grid((0, 0), (1, 1), 4), ag.HalfSpace((0.3, 0), (1, 0)))
+    >>> round(float(ag.assemble(1 * ag.dx(domain=domain))), 6)
+    0.3
+    """
 
     def __init__(self, point: Point, normal: Point, name: str = DEFAULT_NAME) -> None:
         self._point = checks.vector(point, "The half space's point")
-        self.dim, self.wall_names = len(self._point), (_checked_name(name),)
-        self._normal = _direction(normal, "The half space's normal", self.dim)
+        self._name = checked_name(name)
+        self.dim = len(self._point)
+        self.wall_names = (self._name,)
+        self._normal = unit_vector(normal, "The half space's normal", self.dim)
 
-    def _arguments(self) -> dict[str, Any]:
-        return {"point": self._point, "normal": self._normal, "name": self.wall_names[0]}
+    def __repr__(self) -> str:
+        return f"HalfSpace({_printed(self._point)}, {_printed(self._normal)}, name={self._name!r})"
 
-    def _region(self, placement: Placement) -> Region:
-        return half_space(placement, self._point, self._normal, *self.wall_names)
+    def _arguments(self) -> Recipe:
+        return {"point": self._point, "normal": self._normal, "name": self._name}
+
+    def region(self, placement: Placement) -> Region:
+        return half_space(placement, self._point, self._normal, self._name)
 
 
 class Box(Shape, kind="box"):
-    """The box between two corners, with sides along the axes."""
+    """The box between two corners, with sides along the axes.
+
+    Parameters
+    ----------
+    lower : sequence of float
+        The corner with the least coordinates, of which there are two or three.
+    upper : sequence of float
+        The opposite corner. It must be above `lower` on every axis.
+    name : str, default "surface"
+        The name of its part of a domain's boundary. Shapes may share one.
+
+    Examples
+    --------
+    The perimeter of a rectangle of 0.8 by 0.6:
+
+    >>> import agfgen as ag
+    >>> domain = ag.Domain(ag.Grid((0, 0), (1, 1), 8), ag.Box((0.1, 0.2), (0.9, 0.8), name="wall"))
+    >>> round(float(ag.assemble(1 * ag.ds("wall", domain=domain))), 6)
+    2.8
+    """
 
     def __init__(self, lower: Point, upper: Point, name: str = DEFAULT_NAME) -> None:
         self._lower = checks.vector(lower, "The box's lower corner")
-        self.dim, self.wall_names = len(self._lower), (_checked_name(name),)
+        self._name = checked_name(name)
+        self.dim = len(self._lower)
+        self.wall_names = (self._name,)
         self._upper = checks.vector(upper, "The box's upper corner", self.dim)
         if np.any(self._upper <= self._lower):
             raise AgfgenError(
                 f"The box's upper corner {self._upper} must be above its lower one {self._lower} on every axis."
             )
 
-    def _arguments(self) -> dict[str, Any]:
-        return {"lower": self._lower, "upper": self._upper, "name": self.wall_names[0]}
+    def __repr__(self) -> str:
+        return f"Box({_printed(self._lower)}, {_printed(self._upper)}, name={self._name!r})"
 
-    def _region(self, placement: Placement) -> Region:
+    def _arguments(self) -> Recipe:
+        return {"lower": self._lower, "upper": self._upper, "name": self._name}
+
+    def region(self, placement: Placement) -> Region:
         dim = len(self._lower)
-        corners = ((self._lower, -1), (self._upper, 1))
-        sides = [
-            half_space(placement, corner, sign * n, *self.wall_names) for n in np.eye(dim) for corner, sign in corners
-        ]
+        sides = []
+        for normal in np.eye(dim):
+            sides.append(half_space(placement, self._lower, -normal, self._name))
+            sides.append(half_space(placement, self._upper, normal, self._name))
         box = Group(False, tuple(sides), dim)
         if np.isfinite(box.bounds[0]).all():
             return Group(False, box.members, dim, box.bounds)
+        # It is tilted, so no one of its planes bounds it.
         around = placement.box_around((self._lower + self._upper) / 2, (self._upper - self._lower) / 2)
         return Group(False, box.members, dim, (around, everything(dim)))
 
 
 class LevelSet(Shape, kind="level_set"):
-    """Where a sympy expression in x, y and z is negative."""
+    """Where an expression is negative.
 
-    def __init__(self, expr: Any, name: str = DEFAULT_NAME) -> None:
+    The expression is split at its kinks and poles into smooth pieces, so edges stay sharp, and the usual signed
+    distance functions work as they are written. Each curved piece with a new formula is compiled once.
+
+    Parameters
+    ----------
+    expr : sympy expression
+        A scalar in the symbols named x, y and, in 3D, z, which is a real number throughout the grid's box. It may hold
+        powers, `sqrt`, `exp`, `log`, `erf`, the circular and hyperbolic functions and their inverses, `atan2`, `abs`,
+        `Min`, `Max`, `sign`, `Heaviside`, `Piecewise` and Constants. A Domain keeps the values that the Constants had
+        when it was made. `floor` and `Mod` are refused: build a lattice as a union.
+    name : str, default "surface"
+        The name of its part of a domain's boundary. Shapes may share one.
+
+    Raises
+    ------
+    AgfgenError
+        If `expr` is no scalar expression. Text is never evaluated.
+
+    Examples
+    --------
+    A square with diagonals of length 2:
+
+    >>> import agfgen as ag
+    >>> from sympy.abc import x, y
+    >>> domain = ag.Domain(ag.Grid((-2, -2), (2, 2), 9), ag.LevelSet(abs(x) + abs(y) - 1))
+    >>> round(float(ag.assemble(1 * ag.dx(domain=domain))), 6)
+    2.0
+    """
+
+    def __init__(self, expr: Expression | float, name: str = DEFAULT_NAME) -> None:
         self._expression = as_shaped(expr, (), "A level set")
-        self.dim, self.wall_names = None, (_checked_name(name),)
+        self._name = checked_name(name)
+        self.dim = None
+        self.wall_names = (self._name,)
 
-    def _arguments(self) -> dict[str, Any]:
-        return {"expr": with_present_values(self._expression), "name": self.wall_names[0]}
+    def __repr__(self) -> str:
+        return f"LevelSet({brief(self._expression)}, name={self._name!r})"
 
-    def _region(self, placement: Placement) -> Region:
-        return negative_region(self._expression, placement, *self.wall_names)
+    def _arguments(self) -> Recipe:
+        return {"expr": with_present_values(self._expression), "name": self._name}
+
+    def region(self, placement: Placement) -> Region:
+        return negative_region(self._expression, placement, self._name)

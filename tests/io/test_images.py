@@ -71,10 +71,10 @@ def test_noise_keeps_its_porosity(counts, periodic):
 @pytest.mark.parametrize("dim", [2, 3])
 def test_the_mesh_of_noise_is_closed(dim):
     """Then the flux of a constant through it is zero, and so is that of any field without divergence."""
-    simplices = isosurface.Isosurface(
-        Slabs.of(np.random.default_rng(2).random((16,) * dim) < 0.5), 1, (False,) * dim
-    ).simplices(None)
-    edges, centres = simplices[:, 1:] - simplices[:, :1], simplices.mean(axis=1)
+    noise = np.random.default_rng(2).random((16,) * dim) < 0.5
+    simplices = isosurface.Isosurface(Slabs.of(noise), 1, (False,) * dim).simplices(None)
+    edges = simplices[:, 1:] - simplices[:, :1]
+    centres = simplices.mean(axis=1)
     normals = np.cross(edges[:, 0], edges[:, 1]) if dim == 3 else edges[:, 0, ::-1] * (1, -1)
     assert abs(normals.sum(axis=0)).max() < 1e-9
     assert abs(np.sum(normals * np.roll(centres, 1, axis=1))) < 1e-8
@@ -129,7 +129,8 @@ def test_default_thresholds():
 
 
 def test_save_and_load_need_no_scan(tmp_path):
-    np.save(scan := tmp_path / "scan.npy", distance((20, 24), (9, 11)) < 6)
+    scan = tmp_path / "scan.npy"
+    np.save(scan, distance((20, 24), (9, 11)) < 6)
     image = ag.Image(scan, (0.5, 2))
     function = ag.Function(ag.FunctionSpace(filled(image, ~image, 8), "Q", 1))
     function.values = np.arange(len(function.values), dtype=float)
@@ -161,18 +162,21 @@ def test_slices_are_read_in_natural_order(tmp_path, suffix):
 
 @pytest.mark.parametrize("suffix", ["png", "tif"])
 def test_pictures_become_grey(tmp_path, suffix):
-    path, colours = tmp_path / f"a.{suffix}", np.moveaxis(STACK[:4], 0, -1)
+    path = tmp_path / f"a.{suffix}"
+    colours = np.moveaxis(STACK[:4], 0, -1)
     for plain in (STACK[0], STACK[0].astype(np.uint16) * 257, STACK[0] > 99):
         PIL.Image.fromarray(plain).save(path)
         assert np.array_equal(ag.Image(path).voxels.own, plain)
     for channels in (3, 4):
-        (picture := PIL.Image.fromarray(colours[..., :channels])).save(path)
+        picture = PIL.Image.fromarray(colours[..., :channels])
+        picture.save(path)
         assert ag.Image(path).voxels.own == pytest.approx(np.array(picture.convert("L")), abs=0.51)
 
 
 @pytest.mark.parametrize("name", ["cut.tif", "pages.tif", "cut.npy", "cut.png"])
 def test_truncated_files_are_named(tmp_path, name):
-    path, layers = tmp_path / name, [PIL.Image.fromarray(layer) for layer in STACK]
+    path = tmp_path / name
+    layers = [PIL.Image.fromarray(layer) for layer in STACK]
     {
         "cut.tif": lambda: tifffile.imwrite(path, STACK),
         "pages.tif": lambda: layers[0].save(path, save_all=True, append_images=layers[1:]),
@@ -258,8 +262,10 @@ def command(capsys, *arguments):
 
 def test_the_command_cleans_a_scan_and_writes_its_flow(tmp_path, capsys):
     voxels = slit()
-    voxels[10, 7:9], voxels[20:22, 3:6], voxels[1, 20] = 200, 20, 20
-    PIL.Image.fromarray(voxels).save(scan := tmp_path / "slit.png")
+    voxels[10, 7:9] = 200  # a speck
+    voxels[20:22, 3:6] = voxels[1, 20] = 20  # two closed pores
+    scan = tmp_path / "slit.png"
+    PIL.Image.fromarray(voxels).save(scan)
     status, out, err = command(capsys, "permeability", scan, "--voxel-size", 1e-6, "--json", "--out", tmp_path)
     report = json.loads(out)
     assert (status, err, report["solid"], report["closed_pores"], report["specks"]) == (0, "", "bright", 2, 1)
@@ -270,7 +276,8 @@ def test_the_command_cleans_a_scan_and_writes_its_flow(tmp_path, capsys):
 
 @pytest.mark.parametrize("periodic", [(), ("--periodic",)])
 def test_the_command_takes_a_raw_file_with_dark_solid(tmp_path, capsys, periodic):
-    (255 - slit().T).astype(">u2").tofile(scan := tmp_path / "slit.raw")
+    scan = tmp_path / "slit.raw"
+    (255 - slit().T).astype(">u2").tofile(scan)
     options = ["--shape", "30,24", "--dtype", ">u2", "--solid", "dark", "--axis", "y", "--voxel-size", "2,1"]
     status, out, _ = command(capsys, "permeability", scan, *options, *periodic, "--no-write", "--out", tmp_path / "out")
     assert status == 0
@@ -280,7 +287,8 @@ def test_the_command_takes_a_raw_file_with_dark_solid(tmp_path, capsys, periodic
 
 
 def test_the_command_gives_zero_without_a_path(tmp_path, capsys):
-    np.save(scan := tmp_path / "slit.npy", slit())
+    scan = tmp_path / "slit.npy"
+    np.save(scan, slit())
     status, out, err = command(capsys, "permeability", scan, "--axis", "y", "--json")
     report = json.loads(out)
     assert (status, report["permeability"], report["percolates"], report["porosity"]) == (0, 0, False, 0.5)
@@ -292,14 +300,16 @@ def test_the_command_gives_zero_without_a_path(tmp_path, capsys):
     [("--axis", "z", "no axis z"), ("--threshold", 300, "from 20 to 200"), ("--cells", 0, "--cells must")],
 )
 def test_the_command_names_a_mistake(tmp_path, capsys, option, value, message):
-    np.save(scan := tmp_path / "slit.npy", slit())
+    scan = tmp_path / "slit.npy"
+    np.save(scan, slit())
     status, out, err = command(capsys, "permeability", scan, option, value, "--no-write")
     assert (status, out) == (1, "")
     assert message in err
 
 
 def run_case(capsys, folder, text):
-    (case := folder / "case.toml").write_text(text)
+    case = folder / "case.toml"
+    case.write_text(text)
     status, out, err = command(capsys, "run", case, "--json", "--out", folder)
     assert status == 0, err
     return json.loads(out)

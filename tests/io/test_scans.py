@@ -27,7 +27,7 @@ def flow_along_x(image):
 
 
 def wall(image, periodic=False):
-    return image._simplices((periodic,) * len(image.size), np.zeros((0, 2, len(image.size))))
+    return image.simplices((periodic,) * len(image.size), np.zeros((0, 2, len(image.size))))
 
 
 def blobs(counts, seed, length=2.0):
@@ -102,7 +102,8 @@ def test_a_periodic_grey_wall_does_not_depend_on_where_the_box_starts(counts):
 
 def phases(kind, counts, seed):
     """Pore is 0, and the solids are numbered from 1."""
-    field, random = blobs(counts, seed), np.random.default_rng(seed)
+    field = blobs(counts, seed)
+    random = np.random.default_rng(seed)
     solid = field > 0
     if kind == "layers":
         return np.digitize(field, [0, 0.5])
@@ -147,7 +148,8 @@ def test_the_command_gives_labels_what_it_gives_their_mask(tmp_path, capsys):
     labels[18:20, 5:8] = 0  # a closed pore, which is filled
     found = []
     for voxels, threshold in ((labels, 50), (labels > 0, 1)):
-        np.save(scan := tmp_path / "scan.npy", voxels)
+        scan = tmp_path / "scan.npy"
+        np.save(scan, voxels)
         options = ["--threshold", threshold, "--cells", 40, "--json", "--no-write"]
         report = json.loads(command(capsys, "permeability", scan, *options)[1])
         assert report["segmented"]
@@ -157,7 +159,8 @@ def test_the_command_gives_labels_what_it_gives_their_mask(tmp_path, capsys):
 
 @pytest.mark.parametrize("options, width", [((), 7.4), (("--segmented",), 8)])
 def test_the_command_keeps_a_fracture_unless_told_that_it_is_labels(tmp_path, capsys, options, width):
-    np.save(scan := tmp_path / "scan.npy", fracture(7.4))
+    scan = tmp_path / "scan.npy"
+    np.save(scan, fracture(7.4))
     out = command(capsys, "permeability", scan, "--threshold", 100, "--json", "--no-write", *options)[1]
     assert json.loads(out)["permeability"] == pytest.approx(width**3 / 12 / 32, rel=0.02)
 
@@ -226,7 +229,8 @@ def test_a_saved_scan_keeps_its_wall(tmp_path, segmented):
 
 def test_a_saved_scan_that_names_no_wall_has_the_volume_of_its_voxels(tmp_path):
     """The file holds x y in the fracture of width 6.9, which has 6 whole voxels."""
-    ag.save(tmp_path / "again.agf", first := ag.load(Path(__file__).parent / "data" / "fitted_wall.agf"))
+    first = ag.load(Path(__file__).parent / "data" / "fitted_wall.agf")
+    ag.save(tmp_path / "again.agf", first)
     for function in (first, ag.load(tmp_path / "again.agf")):
         assert volume(function.space.domain) == pytest.approx(16 * 6, rel=1e-3)
         assert function.at((5, 18.9)) == pytest.approx(5 * 18.9)

@@ -1,3 +1,5 @@
+"""Surfaces as shapes: their measures, their faults, their files and their names."""
+
 import struct
 import warnings
 from math import pi, sqrt
@@ -34,7 +36,9 @@ from agfgen.case.shapes import read_shape
 POINTS = 0.25 + CORNERS / 2
 CUBE = (1 / 8, 3 / 2)
 MIXED = [*QUADS[:3], *FACES[6:]]
-STL, OBJ, PLY = ascii_stl(box()), obj(POINTS, FACES), ply(POINTS, FACES)
+STL = ascii_stl(box())
+OBJ = obj(POINTS, FACES)
+PLY = ply(POINTS, FACES)
 
 
 def surface(*bodies, **options):
@@ -65,9 +69,11 @@ def written(folder, name, content):
 @pytest.mark.parametrize("times", [0, 4])
 def test_volume_area_and_moments(cells, times):
     assert measures(surface(refined(box(), times)), cells) == exactly(CUBE)
-    shape, r = surface(refined(octahedron(), times)), 0.375
+    shape = surface(refined(octahedron(), times))
+    r = 0.375
     assert measures(shape, cells) == exactly((4 * r**3 / 3, 4 * sqrt(3) * r**2))
-    domain, moment = domain_of(shape, cells), (x - 0.5) ** 2 * (y - 0.5) ** 2
+    domain = domain_of(shape, cells)
+    moment = (x - 0.5) ** 2 * (y - 0.5) ** 2
     # Dirichlet's integrals over a simplex and over its slanted face.
     assert ag.assemble(moment * dx(domain=domain)) == exactly(8 * 4 * r**7 / 5040)
     assert ag.assemble(moment * ds(domain=domain)) == exactly(8 * sqrt(3) * 4 * r**6 / 720)
@@ -75,13 +81,15 @@ def test_volume_area_and_moments(cells, times):
 
 @pytest.mark.parametrize("times", [1, 3, 5])
 def test_tessellated_sphere(times):
-    shape, (volume, area) = surface(sphere(times)), volume_and_area(sphere(times))
+    shape = surface(sphere(times))
+    volume, area = volume_and_area(sphere(times))
     assert measures(shape, 5) == exactly((volume, area))
     assert measures(~shape) == exactly((1 - volume, 6 + area))
 
 
 def test_half_of_a_tessellated_sphere():
-    shape, (volume, area) = surface(sphere(3)), volume_and_area(sphere(3))
+    shape = surface(sphere(3))
+    volume, area = volume_and_area(sphere(3))
     half = domain_of(shape & ag.HalfSpace((0.5, 0.5, 0.5), (1, 2, 3), "cut"), 5)
     assert ag.assemble(1 * dx(domain=half)) == exactly(volume / 2)
     assert ag.assemble(1 * ds("surface", domain=half)) == exactly(area / 2)
@@ -125,7 +133,8 @@ def partly_flipped(triangles):
     return np.vstack([inward(triangles[:5]), triangles[5:]])
 
 
-LEFT, RIGHT = box((0.1, 0.25, 0.25), (0.45, 0.75, 0.75)), box((0.45, 0.25, 0.25), (0.8, 0.75, 0.75))
+LEFT = box((0.1, 0.25, 0.25), (0.45, 0.75, 0.75))
+RIGHT = box((0.45, 0.25, 0.25), (0.8, 0.75, 0.75))
 CROSSED = inward(RIGHT * (1, -1, 1) + (0, 1, 0))  # with the other diagonal on the shared face
 NESTED = [box(0.1, 0.9), inward(box(0.2, 0.8)), box(0.4, 0.6)]
 BODIES = {
@@ -179,7 +188,8 @@ def test_holes_that_touch_get_a_cap_each():
 
 
 def test_a_lid_on_a_pot_is_one_body():
-    pot, lid = box(0.2, 0.6), box((0.21, 0.21, 0.6), (0.59, 0.59, 0.7))
+    pot = box(0.2, 0.6)
+    lid = box((0.21, 0.21, 0.6), (0.59, 0.59, 0.7))
     with pytest.warns(ag.AgfgenWarning, match="2 hole"):
         shape = surface(pot[:10], lid[:8], lid[10:])
     assert measures(shape) == exactly((0.064 + 0.1 * 0.38**2, 0.96 + 0.4 * 0.38))
@@ -268,7 +278,7 @@ def test_bad_files_are_named_with_the_cause(name, tmp_path):
 
 
 def test_too_many_triangles_are_refused_from_the_header(tmp_path, monkeypatch):
-    monkeypatch.setattr("agfgen.io.surfaces.files.MAX_TRIANGLES", 11)
+    monkeypatch.setattr("agfgen.io.surfaces.parsing.MAX_TRIANGLES", 11)
     monkeypatch.setattr("agfgen.io.surfaces.files._READERS", {".stl": None})
     with pytest.raises(ag.AgfgenError, match="12 triangles, and the limit is 11"):
         ag.Surface(written(tmp_path, "a.stl", bytes(80) + struct.pack("<I", 12) + bytes(600)))
@@ -318,7 +328,7 @@ def test_objects_with_relative_indices_and_a_shared_face(tmp_path):
 @pytest.mark.parametrize("first", [1, 2, 5])
 def test_patches_of_one_body_keep_their_names(first, tmp_path):
     """With an odd count, the patches meet within one flat side."""
-    inlet, wall = box()[:first], box()[first:]
+    inlet, wall = np.split(box(), [first])
     path = written(tmp_path, "a.stl", ascii_stl(inlet, "inlet") + ascii_stl(wall, "wall"))
     expected = {
         name: np.linalg.norm(np.cross(part[:, 1] - part[:, 0], part[:, 2] - part[:, 0]), axis=1).sum() / 2

@@ -1,3 +1,5 @@
+"""The volumes, areas, names and bounds of simple shapes and their combinations."""
+
 from functools import reduce
 from math import asin, pi, sqrt
 from operator import or_
@@ -14,8 +16,10 @@ from agfgen.jit.library import recording
 
 pytestmark = pytest.mark.filterwarnings("ignore:The grid does not resolve")
 
-X, Y, Z, MID = x - 0.5, y - 0.5, z - 0.5, (0.5, 0.5, 0.5)
-RADIUS, ANGLE = sp.sqrt(X**2 + Y**2), sp.atan2(Y, X)
+X, Y, Z = (axis - 0.5 for axis in (x, y, z))
+MID = (0.5, 0.5, 0.5)
+RADIUS = sp.sqrt(X**2 + Y**2)
+ANGLE = sp.atan2(Y, X)
 CUBE = Box((0.25,) * 3, (0.75,) * 3)
 ROD = Cylinder(MID, (1, 0, 0), 0.25) & Box((0.3, 0, 0), (0.7, 1, 1))
 
@@ -107,9 +111,9 @@ CURVED = {
 @pytest.mark.parametrize("case", [*FLAT, *CURVED])
 def test_volume_and_wall_area(case):
     dim, cells, shape, *expected = (FLAT | CURVED)[case]
-    tolerance = (
-        1e-11 if case in FLAT else 1e-6 if case == "capsule" else 1e-7
-    )  # its walls are tangent along two circles
+    tolerance = 1e-11 if case in FLAT else 1e-7
+    if case == "capsule":  # its walls are tangent along two circles
+        tolerance = 1e-6
     assert measures(unit_domain(dim, cells, shape), "surface") == pytest.approx(expected, rel=tolerance, abs=1e-13)
 
 
@@ -165,6 +169,14 @@ def test_a_thousand_balls_need_no_kernel():
 )
 def test_bounds(shape, lower, upper):
     assert np.array(shape.bounds) == pytest.approx(np.array([lower, upper]))
+
+
+def test_shapes_print_as_they_were_made():
+    shape = Ball((0, 0), 1, "disc") - Box((0, 0), (1, 2))
+    assert repr(shape) == "(Ball((0.0, 0.0), 1.0, name='disc') & ~Box((0.0, 0.0), (1.0, 2.0), name='surface'))"
+    assert repr(LevelSet(x - 1).scale(2)) == "<moved LevelSet(x - 1, name='surface')>"
+    assert repr(HalfSpace((0, 0), (2, 0))) == "HalfSpace((0.0, 0.0), (1.0, 0.0), name='surface')"
+    assert repr(Cylinder((0, 0), (0, 3), 2)) == "Cylinder((0.0, 0.0), (0.0, 1.0), 2.0, name='surface')"
 
 
 def test_report():

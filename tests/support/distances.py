@@ -49,7 +49,8 @@ def capped_cylinder(p, radius, half):
 
 def from_segment(p, a, b):
     """The vector to p from the nearest point of a segment."""
-    along, offset = minus(b, a), minus(p, a)
+    along = minus(b, a)
+    offset = minus(p, a)
     return minus(offset, along, clamp(dot(offset, along) / dot(along, along), 0, 1))
 
 
@@ -72,7 +73,8 @@ def capped_cone(p, bottom, top, half):
 def cone(p, radius, height):
     """Its tip is at the origin, and its base below."""
     w = [length(p[:2]), p[2]]
-    side, base = from_segment(w, (0, 0), (radius, -height)), from_segment(w, (0, -height), (radius, -height))
+    side = from_segment(w, (0, 0), (radius, -height))
+    base = from_segment(w, (0, -height), (radius, -height))
     return sp.sqrt(Min(dot(side, side), dot(base, base))) * sp.sign(Max(w[0] * height + w[1] * radius, -w[1] - height))
 
 
@@ -90,7 +92,8 @@ def hexagonal_prism(p, apothem, half):
 
 def convex_polygon(p, corners):
     edges = list(zip(corners, [*corners[1:], corners[0]], strict=True))
-    squares = [dot(*[from_segment(p, a, b)] * 2) for a, b in edges]
+    offsets = [from_segment(p, a, b) for a, b in edges]
+    squares = [dot(offset, offset) for offset in offsets]
     sides = [(b[1] - a[1]) * (p[0] - a[0]) - (b[0] - a[0]) * (p[1] - a[1]) for a, b in edges]
     return sp.sqrt(Min(*squares)) * sp.sign(Max(*sides))
 

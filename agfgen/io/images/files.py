@@ -1,11 +1,11 @@
 """Reads the voxels of an image file or of a folder of slices."""
 
 import importlib
+import itertools
 import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -15,10 +15,9 @@ import numpy as np
 from agfgen import checks
 from agfgen.errors import AgfgenError, brief, warn
 from agfgen.io.images.formats.scan import Choice, Scan, check_extent, check_values, chosen, without_spare_axes
-from agfgen.parallel import world
-from agfgen.parallel.slabs import Slabs, own_layers
+from agfgen.parallel.slabs import Slabs
 
-# For each suffix, its module in image_formats. Each imports its own library, so it is loaded only when needed.
+# For each suffix, its module in `formats`. Each imports its own library, so it is loaded only when needed.
 _SLICES = {".tif": "tiff", ".tiff": "tiff"} | dict.fromkeys((".png", ".bmp", ".jpg", ".jpeg"), "pictures")
 _VOLUMES = {".mhd": "metaimage", ".mha": "metaimage", ".nrrd": "nrrd", ".nhdr": "nrrd", ".vti": "vtk", ".vtk": "vtk"}
 _FORMATS = _SLICES | _VOLUMES
@@ -26,6 +25,7 @@ _FORMATS = _SLICES | _VOLUMES
 
 @contextmanager
 def _blamed(path: Path) -> Iterator[None]:
+    """Turns whatever reading raises into an error that names the file."""
     try:
         yield
     except (AgfgenError, MemoryError):
@@ -49,11 +49,12 @@ def _format(path: Path) -> ModuleType:
 
 def _npy(path: Path, choose: Choice) -> Scan:
     mapped = np.lib.format.open_memmap(path, "r")  # which cannot unpickle
-    check_extent(shape := without_spare_axes(mapped.shape), path)
+    shape = without_spare_axes(mapped.shape)
+    check_extent(shape, path)
     return Scan(chosen(mapped.reshape(shape), choose))
 
 
-def _raw(path: Path, shape: Any, dtype: Any, choose: Choice) -> Scan:
+def _raw(path: Path, shape: object, dtype: Any, choose: Choice) -> Scan:
     if not isinstance(shape, tuple | list | np.ndarray):
         raise AgfgenError(f"The shape of {path} must be (nz, ny, nx) or (ny, nx), not {brief(repr(shape))}.")
     counts = without_spare_axes([checks.integer(n, f"Each count in the shape of {path}", 1) for n in shape])
@@ -63,7 +64,9 @@ def _raw(path: Path, shape: Any, dtype: Any, choose: Choice) -> Scan:
     except (TypeError, ValueError, SyntaxError):
         raise AgfgenError(f"{brief(repr(dtype))} is no dtype. Use one like 'uint8', '>u2' or 'float32'.") from None
     check_values(np.zeros(0, kind), path)
-    if (found := path.stat().st_size) != (needed := math.prod(counts) * kind.itemsize):
+    found = path.stat().st_size
+    needed = math.prod(counts) * kind.itemsize
+    if found != needed:
         raise AgfgenError(
             f"{path} has {found:,} bytes, but {' x '.join(map(str, counts))} voxels of {kind} take {needed:,}. "
             "Check the shape and the dtype, and that the file is whole and has no header."
@@ -71,24 +74,34 @@ def _raw(path: Path, shape: Any, dtype: Any, choose: Choice) -> Scan:
     return Scan(chosen(np.memmap(path, kind, "r", shape=counts), choose))
 
 
-def _natural_order(path: Path) -> list[Any]:
-    return [int(part) if place % 2 else part for place, part in enumerate(re.split(r"(\d+)", path.stem.lower()))]
+def _natural_order(path: Path) -> list[str | int]:
+    """The name's text and its numbers, by turns."""
+    parts = re.split(r"(\d+)", path.stem.lower())
+    return [int(part) if place % 2 else part for place, part in enumerate(parts)]
+
+
+def _step(before: Path, after: Path) -> tuple[int, int] | None:
+    """Which part of the name is the first to count on, and by how much. None if more than numbers differ."""
+    old_parts = _natural_order(before)
+    new_parts = _natural_order(after)
+    if len(old_parts) != len(new_parts) or old_parts[::2] != new_parts[::2]:
+        return None
+    for place, (old, new) in enumerate(zip(old_parts, new_parts, strict=True)):
+        if old != new:
+            return place, int(new) - int(old)
+    return None
 
 
 def _check_numbering(files: list[Path]) -> None:
     """A lost slice, or a stray picture of the same size, would change the scan unseen."""
-    names = [_natural_order(file) for file in files]
     first_step = None
-    for place in range(1, len(files)):
-        before, after = names[place - 1], names[place]
-        changes = [(n, a, b) for n, (a, b) in enumerate(zip(before, after, strict=False)) if a != b]
-        counts_on = len(before) == len(after) and changes and all(n % 2 for n, _, _ in changes)
-        step = counts_on and (changes[0][0], changes[0][2] - changes[0][1])
+    for before, after in itertools.pairwise(files):
+        step = _step(before, after)
         first_step = first_step or step
-        if not step or step != first_step:
+        if step is None or step != first_step:
             warn(
-                f"The slices in {files[0].parent} are not evenly numbered: {files[place].name} follows "
-                f"{files[place - 1].name}. Check that none is missing, and that the folder holds one scan alone."
+                f"The slices in {files[0].parent} are not evenly numbered: {after.name} follows "
+                f"{before.name}. Check that none is missing, and that the folder holds one scan alone."
             )
             return
 
@@ -108,7 +121,8 @@ def _folder(path: Path, choose: Choice) -> Scan:
         raise AgfgenError(f"The folder {path} has no slices. They must end in {', '.join(_SLICES)}.")
     files.sort(key=lambda file: (_natural_order(file), file.name))
     first = _slice(files[0])
-    check_extent(shape := (len(files), *first.voxels.shape), path)
+    shape = (len(files), *first.voxels.shape)
+    check_extent(shape, path)
     layers = [first.voxels.own]  # gives an empty slab its type
     for file in files[choose(len(files))]:
         scan = _slice(file)
@@ -127,8 +141,8 @@ def _folder(path: Path, choose: Choice) -> Scan:
     return Scan(Slabs(np.stack(layers)[1:], shape))
 
 
-def _own_part(path: Path, shape: Any, dtype: Any) -> Scan:
-    path.stat()
+def _read(path: Path, shape: object, dtype: object, choose: Choice) -> Scan:
+    path.stat()  # a missing file is named as such, whatever its suffix
     suffix = path.suffix.lower()
     if not (path.is_dir() or suffix == ".npy" or suffix in _FORMATS):
         if shape is None:
@@ -136,18 +150,19 @@ def _own_part(path: Path, shape: Any, dtype: Any) -> Scan:
                 f"{path} is not TIFF, PNG, BMP, JPEG, MetaImage, NRRD, VTK or .npy. "
                 "If it holds raw voxels, give their shape and dtype, or the path of their .mhd or .nhdr header."
             )
-        return _raw(path, shape, dtype, own_layers)
+        return _raw(path, shape, dtype, choose)
     if shape is not None or dtype is not None:
         raise AgfgenError(f"{path} gives its own shape and dtype. Leave them out: they are for raw files.")
-    read = _folder if path.is_dir() else _npy if suffix == ".npy" else _format(path).read
-    return read(path, own_layers)
+    if path.is_dir():
+        return _folder(path, choose)
+    if suffix == ".npy":
+        return _npy(path, choose)
+    return _format(path).read(path, choose)
 
 
-def read_scan(path: Path, shape: Any = None, dtype: Any = None) -> Scan:
-    """Each rank gets its slab. `shape` and `dtype` describe a raw file."""
-    with world.apart(), _blamed(path):
-        scan = _own_part(path, shape, dtype)
+def read_layers(path: Path, shape: object, dtype: object, choose: Choice) -> Scan:
+    """The chosen layers of a scan. `shape` and `dtype` describe a raw file, and are otherwise None."""
+    with _blamed(path):
+        scan = _read(path, shape, dtype, choose)
         check_values(scan.voxels.own, path)
-    # Slices in colour have a luminance of another type than grey ones, and may fall to some ranks only.
-    common = np.result_type(*world.collect(scan.voxels.own.dtype)).newbyteorder("=")
-    return replace(scan, voxels=scan.voxels.like(scan.voxels.own.astype(common, copy=False)))
+    return scan

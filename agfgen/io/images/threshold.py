@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
+from agfgen.arrays import Floats
 from agfgen.errors import AgfgenError, warn
-from agfgen.parallel import world
-from agfgen.parallel.slabs import Slabs
+from agfgen.parallel.slabs import Entries, Slabs, histogram
 from agfgen.shapes.scans.segmentation import FEW_VALUES, is_two_valued
 
 _BINS = 2**16
@@ -14,17 +14,12 @@ _SAMPLE = 2**18  # voxels on which a threshold is judged
 _TAIL = 0.01  # the share of the voxels at either end of the histogram that may be stray
 
 
-def _bins(low: float, high: float, dtype: np.dtype) -> np.ndarray:
+def _bin_edges(low: float, high: float, dtype: np.dtype) -> Floats:
     whole = dtype.kind != "f" and high - low < _BINS
     return np.arange(low, high + 2) if whole else np.linspace(low, high, _BINS + 1)
 
 
-def _counts(values: np.ndarray, bins: np.ndarray) -> np.ndarray:
-    values = values.astype(np.float32) if values.dtype == np.float16 else values  # too coarse for the bins' edges
-    return np.histogram(values, len(bins) - 1, (bins[0], bins[-1]))[0].astype(float)
-
-
-def _otsu(counts: np.ndarray, bins: np.ndarray) -> float:
+def _otsu(counts: Floats, edges: Floats) -> float:
     below = np.cumsum(counts)[:-1]
     moments = np.cumsum(counts * np.arange(len(counts)))
     above = counts.sum() - below
@@ -34,16 +29,17 @@ def _otsu(counts: np.ndarray, bins: np.ndarray) -> float:
     best = np.flatnonzero(spread == spread.max())  # all the bins of an empty gap, which give one mask
     # A grey wall moves with the threshold even there, and belongs halfway between the phases.
     halfway = (dark[best[0]] + bright[best[0]]) / 2
-    return float(bins[best[np.argmin(abs(best + 0.5 - halfway))] + 1])
+    nearest = best[np.argmin(abs(best + 0.5 - halfway))]
+    return float(edges[nearest + 1])
 
 
-def _split(values: np.ndarray) -> float:
+def _split(values: Entries) -> float:
     """Otsu's threshold of values that are not all equal."""
-    bins = _bins(float(values.min()), float(values.max()), values.dtype)
-    return _otsu(_counts(values, bins), bins)
+    edges = _bin_edges(float(values.min()), float(values.max()), values.dtype)
+    return _otsu(histogram(values, edges), edges)
 
 
-def _valley_and_peak(values: np.ndarray, threshold: float) -> tuple[int, int]:
+def _valley_and_peak(values: Entries, threshold: float) -> tuple[int, int]:
     """The histogram's height halfway between the two phases, and the lower of its heights at their means."""
     bright = values >= np.float64(threshold)
     means = [values[phase].mean(dtype=float) for phase in (~bright, bright)]
@@ -52,17 +48,18 @@ def _valley_and_peak(values: np.ndarray, threshold: float) -> tuple[int, int]:
     return int(valley), int(min(peaks))
 
 
-def _inner_valley(phase: np.ndarray, least: float) -> float | None:
+def _inner_valley(phase: Entries, least: float) -> float | None:
     """Where one phase's own histogram falls into two clear parts, each of at least so many voxels."""
     if len(np.unique(phase)) <= FEW_VALUES:
         return None
     threshold = _split(phase)
     below = np.count_nonzero(phase < np.float64(threshold))
     valley, peak = _valley_and_peak(phase, threshold)
-    return threshold if min(below, len(phase) - below) >= least and 4 * (valley + 5) < peak else None
+    both_are_large = min(below, len(phase) - below) >= least
+    return threshold if both_are_large and 4 * (valley + 5) < peak else None
 
 
-def _doubt(values: np.ndarray, threshold: float, segmented: bool) -> str | None:
+def _doubt(values: Entries, threshold: float, segmented: bool) -> str | None:
     """What speaks against Otsu's threshold, given sorted values."""
     distinct = np.unique(values)
     dark, bright = np.split(values, [np.count_nonzero(values < np.float64(threshold))])
@@ -82,7 +79,8 @@ def _doubt(values: np.ndarray, threshold: float, segmented: bool) -> str | None:
     if valley > 1.15 * peak + 4 * math.sqrt(valley):  # one Gaussian peak has 1.37, and the root allows for chance
         return "The histogram has a peak there, and no valley, so it does not show two phases."
     for blank, rest in ((dark, bright), (bright, dark)):
-        if blank[0] == blank[-1] and (inner := _inner_valley(rest, 0.05 * len(values))) is not None:
+        inner = _inner_valley(rest, 0.05 * len(values)) if blank[0] == blank[-1] else None
+        if inner is not None:
             return f"It only parts a blank of {blank[0]:g} from the rest, which has another valley at {inner:g}."
     return None
 
@@ -96,10 +94,13 @@ def default_threshold(voxels: Slabs, source: str) -> float:
         raise AgfgenError(f"{source} has the value {low:g} everywhere, so it shows no phases. Give a threshold.")
     if is_two_valued(voxels):
         return high
-    bins = _bins(low, high, voxels.own.dtype)
-    return _otsu(world.total(_counts(voxels.own, bins)), bins)
+    edges = _bin_edges(low, high, voxels.own.dtype)
+    return _otsu(voxels.histogram(edges), edges)
 
 
 def check_default_threshold(voxels: Slabs, threshold: float, segmented: bool, source: str) -> None:
-    if not is_two_valued(voxels) and (doubt := _doubt(np.sort(voxels.sample(_SAMPLE).ravel()), threshold, segmented)):
+    if is_two_valued(voxels):
+        return
+    doubt = _doubt(np.sort(voxels.sample(_SAMPLE).ravel()), threshold, segmented)
+    if doubt:
         warn(f"{source} gets the default threshold {threshold:g}, which is doubtful. {doubt} Give a threshold.")

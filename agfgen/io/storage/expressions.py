@@ -8,33 +8,21 @@ from agfgen.codegen.lower import C_FUNCTIONS, REWRITTEN
 from agfgen.errors import AgfgenError, brief
 from agfgen.forms.terminals import AXES, axis_of
 
-_OPERATIONS = (
-    sp.Add,
-    sp.Mul,
-    sp.Pow,
-    sp.Min,
-    sp.Max,
-    sp.And,
-    sp.Or,
-    sp.Not,
-    sp.Xor,
-    sp.Lt,
-    sp.Le,
-    sp.Gt,
-    sp.Ge,
-    sp.Eq,
-    sp.Ne,
-)
-_CLASSES = {kind.__name__: kind for kind in (*_OPERATIONS, *C_FUNCTIONS, *REWRITTEN)}
+_ARITHMETIC = (sp.Add, sp.Mul, sp.Pow, sp.Min, sp.Max)
+_LOGIC = (sp.And, sp.Or, sp.Not, sp.Xor)
+_COMPARISONS = (sp.Lt, sp.Le, sp.Gt, sp.Ge, sp.Eq, sp.Ne)
+_CLASSES = {kind.__name__: kind for kind in (*_ARITHMETIC, *_LOGIC, *_COMPARISONS, *C_FUNCTIONS, *REWRITTEN)}
 _LARGEST_EXACT = 1000
 
+Row = list[Any]  # as JSON holds it: a name, and then its operands
 
-def encode(expression: sp.Basic) -> list[list[Any]]:
+
+def encode(expression: sp.Basic) -> list[Row]:
     """Rows of a name and its operands, which are earlier rows. The last row is the whole."""
-    rows: list[list[Any]] = []
-    places: dict[sp.Basic, int] = {}
+    rows: list[Row] = []
+    node_to_row: dict[sp.Basic, int] = {}
 
-    def row_of(node: sp.Basic) -> list[Any]:
+    def row_of(node: sp.Basic) -> Row:
         if node in (sp.true, sp.false):
             return ["truth", bool(node)]
         if node.is_number:
@@ -49,10 +37,10 @@ def encode(expression: sp.Basic) -> list[list[Any]]:
         return [type(node).__name__, *map(visit, node.args)]
 
     def visit(node: sp.Basic) -> int:
-        if node not in places:
+        if node not in node_to_row:
             rows.append(row_of(node))
-            places[node] = len(rows) - 1
-        return places[node]
+            node_to_row[node] = len(rows) - 1
+        return node_to_row[node]
 
     visit(expression)
     return rows
@@ -76,7 +64,7 @@ def _node(name: str, items: list[Any], earlier: list[sp.Basic]) -> sp.Basic:
     return _CLASSES[name](*args)
 
 
-def decode(rows: list[list[Any]]) -> sp.Basic:
+def decode(rows: list[Row]) -> sp.Basic:
     """Raises LookupError, TypeError or ValueError if the rows are not what `encode` writes."""
     nodes: list[sp.Basic] = []
     for name, *items in rows:

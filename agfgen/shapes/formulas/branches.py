@@ -47,7 +47,8 @@ _RISING = (sp.exp, sp.tanh, sp.atan, sp.sinh, sp.asinh, sp.erf)
 def _defined_everywhere(node: sp.Expr) -> sp.Expr:
     """A branch is also evaluated a little outside its own side, where a root's argument may be negative."""
     args = tuple(map(_defined_everywhere, node.args))
-    if (isinstance(node, sp.log) or (node.is_Pow and not node.exp.is_integer)) and fixed_sign(args[0]) <= 0:
+    needs_positive = isinstance(node, sp.log) or (node.is_Pow and not node.exp.is_integer)
+    if needs_positive and fixed_sign(args[0]) <= 0:
         return node.func(Magnitude(args[0]), *args[1:], evaluate=False)
     return node if args == node.args else rebuilt(node.func, *args)
 
@@ -65,7 +66,8 @@ def _trend(expression: sp.Expr, kink: Kink) -> int:
     if expression.is_Mul:
         return trend * fixed_sign(substituted(expression, holders[0], ONE))
     if trend and expression.is_Pow and expression.exp.is_Number and expression.exp > 0:
-        return trend * all(fixed_sign(substituted(expression.base, kink, value)) > 0 for value in values_of(kink))
+        bases = (substituted(expression.base, kink, value) for value in values_of(kink))
+        return trend if all(fixed_sign(base) > 0 for base in bases) else 0
     return 0
 
 
@@ -73,11 +75,14 @@ def _trend(expression: sp.Expr, kink: Kink) -> int:
 def _doublings(expression: sp.Expr) -> int:
     """How often the pieces double, if each absolute value is taken as the larger of two values."""
     kinks = [term for term in linear(expression) if isinstance(term, Least | Most | Modulus)]
-    return sum(isinstance(kink, Modulus) + max(map(_doublings, kink.args)) for kink in kinks)
+    own = sum(isinstance(kink, Modulus) for kink in kinks)
+    return own + sum(max(map(_doublings, kink.args)) for kink in kinks)
 
 
 def _innermost(kink: Kink) -> Kink:
-    inner = [] if isinstance(kink, Choice) else [part for arg in kink.args for part in outer_kinks(arg)]
+    if isinstance(kink, Choice):
+        return kink
+    inner = [part for arg in kink.args for part in outer_kinks(arg)]
     return _innermost(max(inner, key=_doublings)) if inner else kink
 
 
@@ -94,10 +99,13 @@ def _next_kink(expression: sp.Expr) -> tuple[Kink, int]:
     if _doublings(expression) > _MAX_DOUBLINGS:  # from the inside out, most branches prove to be empty
         return _innermost(max(kinks, key=_doublings)), 0
     form = linear(expression)
-    if wrapped := [kink for term in form if not isinstance(term, Kink) for kink in outer_kinks(term)]:
+    functions = [term for term in form if not isinstance(term, Kink)]
+    wrapped = [kink for term in functions for kink in outer_kinks(term)]
+    if wrapped:
         return wrapped[0], 0
     # A clamp's seam costs no more than the wall that would replace it, and tells much about the other kinks.
-    if clamps := [kink for kink in kinks if any(arg.is_number for arg in kink.args)]:
+    clamps = [kink for kink in kinks if any(arg.is_number for arg in kink.args)]
+    if clamps:
         return clamps[0], 0
     kink = next(term for term in form if isinstance(term, Kink))
     return kink, 1 if form[kink] > 0 else -1
@@ -111,7 +119,8 @@ def _cases(kink: Kink) -> tuple[sp.Expr, sp.Expr, sp.Expr]:
     if isinstance(kink, Modulus):
         return first, -first, first
     others = rebuilt(kink.func, *rest)
-    return first - others if isinstance(kink, Least) else others - first, first, others
+    level = first - others if isinstance(kink, Least) else others - first
+    return level, first, others
 
 
 def _same_sign(factor: sp.Expr) -> sp.Expr:
@@ -140,7 +149,8 @@ def _plainer(level: sp.Expr) -> sp.Expr:
         return level
     if len(form) == 2 and all(term == ONE or _is_length(term) for term in form):
         return sp.Add(*(weight * abs(weight) * term**2 for term, weight in form.items()))
-    if _is_affine(flat := expanded(level)):  # as is a difference of two squared distances
+    flat = expanded(level)
+    if _is_affine(flat):  # as is a difference of two squared distances
         return sp.Add(*(weight * term for term, weight in flat.items()))
     return level
 
@@ -151,17 +161,20 @@ def _decided(region: Region) -> bool | None:
 
 
 class _Splitter:
+    """Splits one level set, and remembers its pieces, as many are met more than once."""
+
     def __init__(self, placement: Placement, name: str) -> None:
         self.placement = placement
         self.name = name
         self.dim = len(placement.origin)
-        self.done: dict[tuple[sp.Expr, Branch], Region] = {}
-        self.sides: dict[frozenset[tuple[sp.Expr, float]], Side] = {}
-        self.levels: dict[Wall, sp.Expr] = {}
+        self.done: dict[tuple[sp.Expr, Branch], Region] = {}  # the results of `negative`
+        self.sides: dict[frozenset[tuple[sp.Expr, float]], Side] = {}  # by the scaled terms of a level
+        self.levels: dict[Wall, sp.Expr] = {}  # what each wall is the zero set of
 
     def negative(self, expression: sp.Expr, branch: Branch) -> Region:
         """A region that within the branch is where the expression is negative."""
-        if (known := branch.is_negative(expression)) is not None:
+        known = branch.is_negative(expression)
+        if known is not None:
             return constant(known, self.dim)
         if (expression, branch) not in self.done:
             self.done[expression, branch] = self._negative(expression, branch)
@@ -175,7 +188,9 @@ class _Splitter:
 
     def _negative(self, expression: sp.Expr, branch: Branch) -> Region:
         factors = sp.Mul.make_args(expression)
-        if (simpler := tuple(map(_same_sign, factors))) != factors and (product := sp.Mul(*simpler)) != expression:
+        simpler = tuple(map(_same_sign, factors))
+        product = expression if simpler == factors else sp.Mul(*simpler)
+        if product != expression:
             return self.negative(product, branch)
         if sum(not factor.is_number for factor in factors) > 1:
             return self._product(expression, branch)
@@ -212,14 +227,16 @@ class _Splitter:
         return [self.levels[side.wall] * (1 if side.negative else -1) for side in sides]
 
     def _product(self, expression: sp.Mul, branch: Branch) -> Region:
+        """It is negative where just one of its two halves is."""
         factors = sorted(expression.args, key=lambda factor: not factor.is_number)
         half = (len(factors) + sum(factor.is_number for factor in factors)) // 2
         first = sp.Mul(*factors[:half])
         second = sp.Mul(*factors[half:])
         if outer_kinks(expression):  # one factor may be zero where another does not exist
             branch = replace(branch, continued=True)
-        unlike = [[self.negative(sign * first, branch), self.negative(-sign * second, branch)] for sign in (1, -1)]
-        return self._joined(True, [self._joined(False, pair) for pair in unlike])
+        only_first = [self.negative(first, branch), self.negative(-1 * second, branch)]
+        only_second = [self.negative(-1 * first, branch), self.negative(second, branch)]
+        return self._joined(True, [self._joined(False, only_first), self._joined(False, only_second)])
 
     def _joined(self, union: bool, members: list[Region]) -> Region:
         if any(_decided(member) == union for member in members):
@@ -238,17 +255,22 @@ class _Splitter:
             return self._joined(True, [condition, second])
         if _decided(second):
             return self._joined(True, [~condition, first])
-        return self._joined(True, [self._joined(False, [condition, first]), self._joined(False, [~condition, second])])
+        where_it_holds = self._joined(False, [condition, first])
+        elsewhere = self._joined(False, [~condition, second])
+        return self._joined(True, [where_it_holds, elsewhere])
 
     def _smooth(self, expression: sp.Expr, branch: Branch) -> Region:
-        if branch.continued and (continued := _defined_everywhere(expression)) != expression:
+        continued = _defined_everywhere(expression) if branch.continued else expression
+        if continued != expression:
             return self.negative(continued, branch)
-        if (plainer := _plainer(expression)) != expression:
+        plainer = _plainer(expression)
+        if plainer != expression:
             return self.negative(plainer, branch)
         form = linear(expression)
         # Multiples of a level share its wall, which spares the cutter from finding that they coincide.
         largest = max(map(abs, form.values()))
-        key, opposite = (frozenset((term, sign * value / largest) for term, value in form.items()) for sign in (1, -1))
+        key = frozenset((term, value / largest) for term, value in form.items())
+        opposite = frozenset((term, -value) for term, value in key)
         if key not in self.sides:
             self.sides[key] = self._side(expression)
             self.sides[opposite] = ~self.sides[key]
@@ -264,11 +286,13 @@ class _Splitter:
         if not _is_affine(form):
             return Side(Wall(LEVEL_SET, self.placement, self.name, LoweredLevelSet(expression, self.dim)))
         slopes = np.array([form.get(axis, 0.0) for axis in COORDINATES[: self.dim]])
-        return half_space(self.placement, -form.get(ONE, 0.0) / (slopes @ slopes) * slopes, slopes, self.name)
+        point = -form.get(ONE, 0.0) / (slopes @ slopes) * slopes
+        return half_space(self.placement, point, slopes, self.name)
 
 
 def with_present_values(expression: sp.Expr) -> sp.Expr:
-    return expression.xreplace({constant: sp.Float(constant.number) for constant in expression.atoms(Parameter)})
+    """With numbers in place of the Constants."""
+    return expression.xreplace({parameter: sp.Float(parameter.number) for parameter in expression.atoms(Parameter)})
 
 
 def negative_region(expression: sp.Expr, placement: Placement, name: str) -> Region:

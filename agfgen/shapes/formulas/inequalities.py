@@ -50,6 +50,7 @@ def _bounds_on(term: sp.Expr) -> list[_Row]:
 
 
 def _with_bounds(rows: list[_Row]) -> list[_Row]:
+    """The rows, and what holds everywhere for their terms."""
     seen = {ONE}
     for _ in range(_DEPTH):
         terms = dict.fromkeys(term for row in rows for term in row.form if term not in seen)
@@ -61,7 +62,23 @@ def _with_bounds(rows: list[_Row]) -> list[_Row]:
 def _tightest(rows: list[_Row]) -> list[_Row]:
     """Of rows that differ only in their constant, one implies the others."""
     ranked = sorted(rows, key=lambda row: (row.form.get(ONE, 0.0), row.strict))
-    return list({frozenset(item for item in row.form.items() if item[0] is not ONE): row for row in ranked}.values())
+    by_slopes = {}
+    for row in ranked:
+        slopes = frozenset(item for item in row.form.items() if item[0] is not ONE)
+        by_slopes[slopes] = row
+    return list(by_slopes.values())
+
+
+def _is_false(row: _Row) -> bool:
+    """Whether it holds only a number, which has the wrong sign."""
+    if not row.form:
+        return row.strict
+    return row.form.keys() == {ONE} and row.form[ONE] > 0
+
+
+def _eliminated(term: sp.Expr, rising: _Row, falling: _Row) -> _Row:
+    form = combined((1 / rising.form[term], rising.form), (-1 / falling.form[term], falling.form))
+    return _Row(form, rising.strict or falling.strict)
 
 
 def _contradict(rows: list[_Row]) -> bool:
@@ -71,10 +88,11 @@ def _contradict(rows: list[_Row]) -> bool:
         rising: dict[sp.Expr, list[_Row]] = {}
         falling: dict[sp.Expr, list[_Row]] = {}
         for row in rows:
-            if row.form.keys() <= {ONE} and (row.form[ONE] > 0 if row.form else row.strict):
+            if _is_false(row):
                 return True
             for term, coefficient in row.form.items():
-                (rising if coefficient > 0 else falling).setdefault(term, []).append(row)
+                side = rising if coefficient > 0 else falling
+                side.setdefault(term, []).append(row)
         pairs = {term: len(rising.get(term, ())) * len(falling.get(term, ())) for term in rising | falling}
         pairs.pop(ONE, None)
         if not pairs:
@@ -85,11 +103,8 @@ def _contradict(rows: list[_Row]) -> bool:
         term = min(pairs, key=pairs.__getitem__)
         if pairs[term] > _MAX_ROWS:
             return False
-        rows = [row for row in rows if term not in row.form] + [
-            _Row(combined((1 / up.form[term], up.form), (-1 / down.form[term], down.form)), up.strict or down.strict)
-            for up in rising[term]
-            for down in falling[term]
-        ]
+        rows = [row for row in rows if term not in row.form]
+        rows += [_eliminated(term, up, down) for up in rising[term] for down in falling[term]]
 
 
 @dataclass(frozen=True)
@@ -135,13 +150,15 @@ class Branch:
             return False
         opposite = combined((-1.0, linear(level)))
         if fixed_sign(level) < 0 or self._excludes(opposite, strict=True):
-            return self._excludes(opposite, strict=False) or not may_vanish(level) or None
+            is_never_zero = self._excludes(opposite, strict=False) or not may_vanish(level)
+            return True if is_never_zero else None
         return None
 
     def narrowed(self, expression: sp.Expr) -> tuple[sp.Expr, "Branch"]:
         """The expression without the values that its outer kinks never take here, and the branch in the same terms."""
         for kink in outer_kinks(expression):
-            if (value := self._narrowed(kink)) != kink:
+            value = self._narrowed(kink)
+            if value != kink:
                 return self.given(kink, value).narrowed(substituted(expression, kink, value))
         return expression, self
 
@@ -151,7 +168,8 @@ class Branch:
             return kink
         direction = 1.0 if isinstance(kink, Least) else -1.0
         for value in tuple(values):
-            leads = (combined((direction, linear(value)), (-direction, linear(v))) for v in values if v is not value)
+            rivals = [other for other in values if other is not value]
+            leads = (combined((direction, linear(value)), (-direction, linear(other))) for other in rivals)
             if any(self._excludes(lead, strict=True) for lead in leads):
                 values.remove(value)
         if isinstance(kink, Modulus):

@@ -58,6 +58,7 @@ def outer_kinks(expression: sp.Basic) -> tuple[Kink, ...]:
 
 
 def total(terms: Iterable[float]) -> float:
+    """The sum, or zero if only rounding is left of it."""
     terms = list(terms)
     result = math.fsum(terms)
     return result if abs(result) > ROUNDING * max(map(abs, terms)) else 0.0
@@ -69,7 +70,8 @@ def combined(*parts: tuple[float, Linear]) -> Linear:
     for scale, form in parts:
         for term, coefficient in form.items():
             shares.setdefault(term, []).append(scale * coefficient)
-    return {term: coefficient for term, values in shares.items() if (coefficient := total(values))}
+    sums = {term: total(values) for term, values in shares.items()}
+    return {term: coefficient for term, coefficient in sums.items() if coefficient}
 
 
 @_remembered
@@ -79,16 +81,18 @@ def linear(expression: sp.Expr) -> Linear:
         return combined((Lowering.real_value(expression), {ONE: 1.0}))
     if expression.is_Add:
         return combined(*((1.0, linear(term)) for term in expression.args))
-    if expression.is_Mul and (numbers := [factor for factor in expression.args if factor.is_number]):
+    numbers = [factor for factor in expression.args if factor.is_number] if expression.is_Mul else []
+    if numbers:
         rest = sp.Mul(*(factor for factor in expression.args if not factor.is_number), evaluate=False)
         return combined((math.prod(map(Lowering.real_value, numbers)), linear(rest)))
     return {expression: 1.0}
 
 
 def _product(first: Linear, second: Linear) -> Linear:
-    return combined(
-        *((weight, {term * other: value for other, value in second.items()}) for term, weight in first.items())
-    )
+    parts = []
+    for term, weight in first.items():
+        parts.append((weight, {term * other: value for other, value in second.items()}))
+    return combined(*parts)
 
 
 @_remembered
@@ -125,7 +129,7 @@ def fixed_sign(expression: sp.Expr) -> int:
     if not isinstance(expression, sp.Add | Kink):
         return 0
     parts = expression.args if expression.is_Add else values_of(expression)
-    signs = set(map(fixed_sign, (part for part in parts if not _is_zero(part))))
+    signs = {fixed_sign(part) for part in parts if not _is_zero(part)}
     if isinstance(expression, Least | Most):
         dominant = 1 if isinstance(expression, Most) else -1
         if dominant in signs or any(map(_is_zero, parts)):
@@ -164,10 +168,12 @@ def may_vanish(expression: sp.Expr) -> bool:
 
 
 def _extremum(kind: type[Least | Most], args: Sequence[sp.Expr]) -> sp.Expr:
-    flat = [part for arg in args for part in (arg.args if isinstance(arg, kind) else [arg])]
+    flat: list[sp.Expr] = []
+    for arg in args:
+        flat.extend(arg.args if isinstance(arg, kind) else [arg])
     parts = list(dict.fromkeys(part for part in flat if not part.is_number))
     if numbers := [part for part in flat if part.is_number]:
-        parts.append((min if kind is Least else max)(numbers, key=float))
+        parts.append(min(numbers, key=float) if kind is Least else max(numbers, key=float))
     return parts[0] if len(parts) == 1 else kind(*parts)
 
 
@@ -197,7 +203,8 @@ def rebuilt(kind: type[sp.Basic], *args: sp.Expr) -> sp.Expr:
     if kind in (Modulus, Magnitude):
         return fixed_sign(args[0]) * args[0] if fixed_sign(args[0]) else kind(*args)
     is_root = kind is sp.Pow and args[1].is_Number and float(args[1]) % 1 == 0.5
-    if is_root and (root := _root_of_square(args[0])) is not None:  # a vector with one component left
+    root = _root_of_square(args[0]) if is_root else None
+    if root is not None:  # a vector with one component left
         return root ** int(2 * args[1])
     if issubclass(kind, sp.Function) and not all(arg.is_number for arg in args):
         return kind(*args, evaluate=False)

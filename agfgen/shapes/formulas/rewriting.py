@@ -48,10 +48,12 @@ def _power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
 
 
 class _Rewriter:
+    """Rewrites each shared subexpression once."""
+
     def __init__(self, dim: int) -> None:
         self.dim = dim
         self.done: dict[sp.Expr, sp.Expr] = {}
-        self.checked: set[type] = set()
+        self.checked: set[type] = set()  # functions that are known to be smooth
 
     def __call__(self, node: sp.Expr) -> sp.Expr:
         if node not in self.done:
@@ -61,8 +63,9 @@ class _Rewriter:
     def _rewritten(self, node: sp.Expr) -> sp.Expr:
         if isinstance(node, Parameter):
             return sp.Float(node.number)
-        if isinstance(node, DEFERRED) and not (done := written_out(node)).has(type(node)):
-            return self(done)
+        written = written_out(node) if isinstance(node, DEFERRED) else None
+        if written is not None and not written.has(type(node)):
+            return self(written)
         if isinstance(node, sp.Piecewise):
             return self._piecewise(node)
         if isinstance(node, sp.Heaviside):

@@ -1,4 +1,7 @@
-"""Closed meshes round the positive entries of an array, in units of its indices and in the order of its axes."""
+"""Closed meshes round the positive entries of an array, in units of its indices and in the order of its axes.
+
+A mesh is an array (simplices, dim, dim) of the corners of its triangles, or in 2D of its segments.
+"""
 
 import itertools
 from collections.abc import Callable
@@ -6,24 +9,28 @@ from functools import partial
 
 import numpy as np
 
+from agfgen.arrays import Flags, Floats, Integers
+
 MARGIN = 0.02  # the least size of a value that marching cubes is given, where the phases are about 1 apart
 _BITS = 12
 _STEPS = 2**_BITS  # places for a vertex on an edge: rounding to them leaves flat walls exactly flat
 _CLEARANCE = 16  # in steps, from a vertex to the ends of its edge, so that no simplex collapses
 
-Crossings = Callable[[np.ndarray, np.ndarray], np.ndarray]  # the wall on the edges from `start` to `start + step`
+# Gives the points, (edges, dim), at which the wall crosses the edges from `start` to `start + step`.
+Crossings = Callable[[Integers, Integers | Flags], Floats]
 
 
-def _linear_crossings(field: np.ndarray, start: np.ndarray, step: np.ndarray) -> np.ndarray:
+def _linear_crossings(field: Floats, start: Integers, step: Integers | Flags) -> Floats:
     first, second = (field[tuple(end.T)].astype(float) for end in (start, start + step))
-    return start + step * (np.round(_STEPS * first / (first - second)) / _STEPS)[:, None]
+    share = np.round(_STEPS * first / (first - second)) / _STEPS
+    return start + step * share[:, None]
 
 
-def _bending(field: np.ndarray, places: np.ndarray) -> np.ndarray:
+def _bending(field: Floats, indices: Integers) -> Floats:
     """The Laplacian along the level set at these flat indices: its curvature, up to 1, times the field's slope."""
 
-    def at(offset: int) -> np.ndarray:
-        return field.take(places + offset, mode="clip")
+    def at(offset: int) -> Floats:
+        return field.take(indices + offset, mode="clip")
 
     strides = [stride // field.itemsize for stride in field.strides]
     centre = at(0)
@@ -37,7 +44,7 @@ def _bending(field: np.ndarray, places: np.ndarray) -> np.ndarray:
     return np.clip(bending, -slope, slope)
 
 
-def _cubic_crossings(field: np.ndarray, start: np.ndarray, step: np.ndarray) -> np.ndarray:
+def _cubic_crossings(field: Floats, start: Integers, step: Integers | Flags) -> Floats:
     """A straight line between two voxels misses by a tenth of a voxel where the profile is curved."""
     origin = np.ravel_multi_index(tuple(start.T), field.shape)
     stride = np.ravel_multi_index(tuple((start + step).T), field.shape) - origin
@@ -53,14 +60,15 @@ def _cubic_crossings(field: np.ndarray, start: np.ndarray, step: np.ndarray) -> 
     late = ((3 * second - 6 * first + 2 * after + before) / (6 * rise)).clip(0, 3)
     quadratic = 3 - 2 * early - late
     cubic = early + late - 2
-    share = np.full(len(start), 0.5)
+    share: Floats = np.full(len(start), 0.5)
     for bit in range(2, _BITS + 3):  # bisection
         share += np.sign(level - share * (early + share * (quadratic + share * cubic))) / 2**bit
     share = np.round(_STEPS * share).clip(_CLEARANCE, _STEPS - _CLEARANCE) / _STEPS
-    return start + step * np.where(closing, 0.5, share)[:, None]
+    share[closing] = 0.5
+    return start + step * share[:, None]
 
 
-def _segments(field: np.ndarray, crossings: Crossings) -> np.ndarray:
+def _segments(field: Floats, crossings: Crossings) -> Floats:
     """Marching squares."""
     corners = np.array([(0, 0), (0, 1), (1, 1), (1, 0)])  # anticlockwise, as (y, x)
     positive = field > 0
@@ -71,11 +79,13 @@ def _segments(field: np.ndarray, crossings: Crossings) -> np.ndarray:
     entering = np.where(opposite > 0, 1, np.where(before > 0, 2, 3))
     apart = (opposite > 0) & (before < 0) & (here * opposite < after * before)  # a saddle whose middle is outside
     entering = (leaving + np.where(apart, 3, entering)) % 4
-    starts, steps = np.minimum(corners, np.roll(corners, -1, axis=0)), abs(corners - np.roll(corners, -1, axis=0))
+    following = np.roll(corners, -1, axis=0)
+    starts = np.minimum(corners, following)
+    steps = abs(corners - following)
     return np.stack([crossings(squares + starts[edge], steps[edge]) for edge in (leaving, entering)], axis=1)
 
 
-def _triangles(field: np.ndarray, crossings: Crossings) -> np.ndarray:
+def _triangles(field: Floats, crossings: Crossings) -> Floats:
     from skimage.measure import marching_cubes
 
     # The bias breaks ties on saddles, which two cubes could otherwise settle differently and leave a hole.
@@ -89,19 +99,19 @@ def _triangles(field: np.ndarray, crossings: Crossings) -> np.ndarray:
     return points[faces]
 
 
-def _march(field: np.ndarray, crossings: Crossings) -> np.ndarray:
+def _march(field: Floats, crossings: Crossings) -> Floats:
     if not (field > 0).any():
         return np.zeros((0, field.ndim, field.ndim))
-    return (_triangles if field.ndim == 3 else _segments)(field, crossings)
+    return _triangles(field, crossings) if field.ndim == 3 else _segments(field, crossings)
 
 
-def linear_contour(field: np.ndarray) -> np.ndarray:
+def linear_contour(field: Floats) -> Floats:
     """The array's outermost layers count as negative. No value may be smaller than `MARGIN`."""
     closed = np.pad(field[(slice(1, -1),) * field.ndim], 1, constant_values=-1)
     return _march(closed, partial(_linear_crossings, closed))
 
 
-def cubic_contour(field: np.ndarray) -> np.ndarray:
+def cubic_contour(field: Floats) -> Floats:
     """The array's outermost layers count as negative, but still give slopes. No value may be zero."""
     inner = field[(slice(1, -1),) * field.ndim]
     closed = np.pad(np.copysign(abs(inner).clip(MARGIN, 1), inner), 1, constant_values=-1)

@@ -3,17 +3,18 @@
 import itertools
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Literal
 
 import numpy as np
 import scipy  # which loads its slower parts on first use
 
+from agfgen.arrays import Flags, Floats, Integers
 from agfgen.errors import AgfgenError, warn
-from agfgen.parallel import world
-from agfgen.parallel.slabs import Slabs
+from agfgen.parallel.slabs import SLAB_COUNT, Block, Slabs
 from agfgen.shapes.scans.contours import MARGIN, cubic_contour, linear_contour
 
-MAX_SIMPLICES = 10_000_000
+MAX_SIMPLICES = 10_000_000  # for each slab
 _MASK_BLUR = 1.2  # in voxels: less leaves ripples that add drag, and more rounds off real detail
 _FITTED_BLUR = 0.6
 _LEAST_BLUR = 0.4  # a narrower Gaussian hardly reaches the next voxel
@@ -22,30 +23,47 @@ _WALL_BAND = 0.2  # of the contrast
 _NOISE_SAMPLE = 2**16
 _QUARTILE = 0.3186  # the lower one of a standard normal variable's absolute value
 _TINY = 1e-30  # gives a sign to a voxel that is at the threshold
-_VOLUME_TOLERANCE, _MAX_LEVEL, _MAX_TRIALS = 1e-4, 0.45, 6
+_VOLUME_TOLERANCE = 1e-4  # of the smaller phase
+_MAX_LEVEL = 0.45
+_MAX_TRIALS = 6
 
 # "mask" is smooth, and encloses the volume of the voxels. "crossing" is where grey values cross the threshold.
 # "fitted" moves a smoothed grey contour to the volume of the voxels. Only saved files that name no rule have it.
 WallRule = Literal["mask", "crossing", "fitted"]
+Spans = Sequence[Sequence[int]]  # along each axis, the first voxel of a block and the one after its last
 
 
-def _block(counts: Sequence[int], wraps: Sequence[bool], spans: Sequence[Sequence[int]]) -> list[np.ndarray]:
-    """The voxels in a span along each axis. One layer past each face of the box carries the image across it."""
-    ranges = (np.arange(*span) for span in spans)
-    return [r % n if wrap else r.clip(0, n - 1) for r, n, wrap in zip(ranges, counts, wraps[::-1], strict=True)]
+def _block(counts: Sequence[int], wraps: Sequence[bool], spans: Spans) -> Block:
+    """The voxels in the spans. One layer past each face of the box carries the image across it."""
+    block = []
+    for span, count, wrap in zip(spans, counts, wraps[::-1], strict=True):
+        indices = np.arange(*span)
+        block.append(indices % count if wrap else indices.clip(0, count - 1))
+    return block
 
 
-def _own_spans(image: Slabs) -> list[tuple[int, int]]:
-    """Of the voxels between which a rank measures the wall. The ranks' gaps between layers add up to the whole."""
-    first, last = image.layers.start, image.layers.stop
-    layers = (first - 1, last + (last == image.shape[0])) if first < last else (0, 0)
-    return [layers, *((-1, count + 1) for count in image.shape[1:])]
+def _with_rim(spans: Spans) -> Spans:
+    return [(first - 1, stop + 1) for first, stop in spans]
+
+
+def _own_spans(image: Slabs) -> Spans:
+    """Of the voxels between which a slab's wall is measured. The slabs' gaps between layers add up to the whole."""
+    first = image.layers.start
+    stop = image.layers.stop
+    across = [(-1, count + 1) for count in image.shape[1:]]
+    if first == stop:
+        return [(0, 0), *across]
+    return [(first - 1, stop + 1 if stop == image.shape[0] else stop), *across]
 
 
 def _check_size(inside: Slabs, wraps: Sequence[bool]) -> None:
-    padded, dim = np.pad(inside.blocks([_block(inside.shape, wraps, _own_spans(inside))])[0], 1), len(inside.shape)
-    count = world.count((dim - 1) * sum(np.count_nonzero(np.diff(padded, axis=axis)) for axis in range(dim)))
-    if count > (limit := MAX_SIMPLICES * world.SIZE):
+    dim = len(inside.shape)
+    block = _block(inside.shape, wraps, _own_spans(inside))
+    padded = np.pad(inside.blocks([block])[0], 1)
+    voxel_faces = sum(np.count_nonzero(np.diff(padded, axis=axis)) for axis in range(dim))
+    count = (dim - 1) * int(inside.total(voxel_faces))
+    limit = MAX_SIMPLICES * SLAB_COUNT
+    if count > limit:
         raise AgfgenError(
             f"The image's wall would have about {count:,} {'triangles' if dim == 3 else 'segments'}, and the "
             f"limit is {limit:,}. Crop the image, or filter out its noise, and check the threshold."
@@ -53,13 +71,9 @@ def _check_size(inside: Slabs, wraps: Sequence[bool]) -> None:
 
 
 def _blurred(values: Slabs, wraps: Sequence[bool], sigma: float) -> Slabs:
-    modes, count = ["wrap" if wrap else "reflect" for wrap in reversed(wraps)], values.shape[0]
-    reach = math.ceil(4 * sigma) * (world.SIZE > 1)
-    layers = np.arange(values.layers.start - reach, values.layers.stop + reach) % ((2 - wraps[-1]) * count)
-    blurred = scipy.ndimage.gaussian_filter(
-        values.with_layers(np.minimum(layers, 2 * count - 1 - layers)) if reach else values.own, sigma, mode=modes
-    )
-    return values.like(blurred[reach : len(blurred) - reach])
+    modes = ["wrap" if wrap else "reflect" for wrap in reversed(wraps)]
+    blur = partial(scipy.ndimage.gaussian_filter, sigma=sigma, mode=modes)
+    return values.filtered(blur, reach=math.ceil(4 * sigma), wraps=wraps[-1])
 
 
 def _smoothed(values: Slabs, wraps: Sequence[bool], sigma: float) -> Slabs:
@@ -69,7 +83,7 @@ def _smoothed(values: Slabs, wraps: Sequence[bool], sigma: float) -> Slabs:
     return values.like(np.subtract(2 * once.own, twice, out=twice))
 
 
-def _grey_field(voxels: Slabs, threshold: float, inside: np.ndarray) -> np.ndarray:
+def _grey_field(voxels: Slabs, threshold: float, inside: Flags) -> Floats:
     """Positive inside, with the phases about 1 apart."""
     values = np.subtract(voxels.own, threshold, dtype=float)
     values /= voxels.mean(inside) - voxels.mean(~inside)
@@ -100,29 +114,31 @@ def _denoised(field: Slabs, wraps: Sequence[bool]) -> Slabs:
     return field.like(smooth)
 
 
-def _with_signs(field: np.ndarray, inside: np.ndarray, margin: float) -> np.ndarray:
+def _with_signs(field: Floats, inside: Flags, margin: float) -> Floats:
     """Each voxel's centre keeps its phase, so thin walls and throats survive."""
     return np.where(inside, field.clip(margin, None), field.clip(None, -margin))
 
 
-def _spans_round(boxes: np.ndarray, counts: Sequence[int]) -> list[Sequence[Sequence[int]]]:
+def _spans_round(boxes: Floats, counts: Sequence[int]) -> list[Spans]:
     """Blocks of voxels that cover the boxes with room to spare, and are too far apart for their contours to meet."""
     runs = []
     for ends, count in zip(boxes.T[::-1], counts, strict=True):
         covered = np.zeros(count + 4, bool)  # from voxel -2
         for lower, upper in ends.T:
-            covered[slice(*np.clip([np.floor(lower), np.ceil(upper) + 4], 1, count + 3).astype(int))] = True
+            first, stop = np.clip([np.floor(lower), np.ceil(upper) + 4], 1, count + 3).astype(int)
+            covered[first:stop] = True
         runs.append(np.flatnonzero(np.diff(covered)).reshape(-1, 2) - 1)
     return list(itertools.product(*runs))
 
 
-def _volume_and_area(simplices: np.ndarray, counts: np.ndarray) -> tuple[float, float]:
+def _volume_and_area(simplices: Floats, counts: Integers) -> tuple[float, float]:
     """Within the box, by the divergence theorem.
 
     The layer between voxel centres that straddles a face is either a prism or the same as at the opposite face. So it
     counts half, and no simplex needs clipping.
     """
-    edges, centres = simplices[:, 1:] - simplices[:, :1], simplices.mean(axis=1)
+    edges = simplices[:, 1:] - simplices[:, :1]
+    centres = simplices.mean(axis=1)
     normals = np.cross(edges[:, 0], edges[:, 1]) / 2 if len(counts) == 3 else edges[:, 0, ::-1] * (1, -1)
     depth = np.minimum(centres, counts - centres)
     weights = np.where(depth > 0.5, 1, np.where(depth > -0.5, 0.5, 0))
@@ -132,15 +148,19 @@ def _volume_and_area(simplices: np.ndarray, counts: np.ndarray) -> tuple[float, 
 
 
 class Isosurface:
-    """The closed, outward mesh round the voxels at or above the threshold. Its unit is the voxel."""
+    """The closed, outward mesh round the voxels at or above the threshold. Its unit is the voxel.
+
+    An image in one slab keeps its whole mesh. A divided one keeps the field, and makes the parts that are asked for.
+    """
 
     def __init__(self, voxels: Slabs, threshold: float, wraps: Sequence[bool], rule: WallRule = "mask") -> None:
         inside = voxels.own >= np.float64(threshold)
-        self.wraps = wraps
+        self.wraps = wraps  # along x, y and z
         self._contour = linear_contour
-        self._signed: Slabs | None = None
-        self._whole = np.zeros((0, inside.ndim, inside.ndim))
-        if not (target := world.count(np.count_nonzero(inside))):
+        self._signed: Slabs | None = None  # the field, which is positive inside
+        self._whole: Floats = np.zeros((0, inside.ndim, inside.ndim))  # the mesh: (simplices, corners, dim)
+        target = voxels.like(inside).count_nonzero()
+        if not target:
             return
         _check_size(voxels.like(inside), wraps)
         if rule == "mask" or target == voxels.size:
@@ -153,43 +173,50 @@ class Isosurface:
             field = _denoised(voxels.like(_grey_field(voxels, threshold, inside)), wraps).own
             self._keep(voxels.like(_with_signs(field, inside, _TINY)))
 
-    def _contours(self, signed: Slabs, blocks: Sequence[Sequence[Sequence[int]]]) -> np.ndarray:
+    def _contours(self, signed: Slabs, blocks: Sequence[Spans]) -> Floats:
         """Closed off round each block of voxels, in voxels from the corner of the box."""
-        rimmed = [[(first - 1, last + 1) for first, last in spans] for spans in blocks]
+        rimmed = list(map(_with_rim, blocks))
         values = signed.blocks([_block(signed.shape, self.wraps, spans) for spans in rimmed])
         meshes = [self._whole[:0]]
         for field, spans in zip(values, rimmed, strict=True):
-            meshes.append((self._contour(field) + [first + 0.5 for first, _ in spans])[..., ::-1])
+            first_centre = [first + 0.5 for first, _ in spans]
+            meshes.append((self._contour(field) + first_centre)[..., ::-1])
         return np.concatenate(meshes)
 
     def _keep(self, signed: Slabs) -> None:
-        if world.SIZE == 1:
-            self._whole = self._contours(signed, [_own_spans(signed)])
-        else:
+        if signed.is_divided:
             self._signed = signed
+        else:
+            self._whole = self._contours(signed, [_own_spans(signed)])
 
-    def _measure(self, field: Slabs, inside: np.ndarray) -> tuple[float, float]:
+    def _measure(self, field: Slabs, inside: Flags) -> tuple[float, float]:
+        """Keeps the field's contour, and gives its volume and its area."""
         signed = field.like(_with_signs(field.own, inside, MARGIN))
         self._keep(signed)
         simplices = self._whole
-        if world.SIZE > 1:
+        if signed.is_divided:
             spans = _own_spans(signed)
             simplices = self._contours(signed, [spans])
             heights = simplices[..., -1].mean(axis=1) - 0.5
             simplices = simplices[(spans[0][0] < heights) & (heights < spans[0][1] - 1)]
-        return world.total(_volume_and_area(simplices, np.array(field.shape[::-1])))
+        volume, area = signed.total(_volume_and_area(simplices, np.array(field.shape[::-1])))
+        return float(volume), float(area)
 
-    def _fit(self, field: Slabs, inside: np.ndarray, target: int) -> None:
-        """Finds the level at which the contour encloses `target` voxels."""
+    def _fit(self, field: Slabs, inside: Flags, target: int) -> None:
+        """Finds the level at which the contour encloses `target` voxels, by the secant method."""
         tolerance = _VOLUME_TOLERANCE * min(target, field.size - target)
-        level, last = 0.0, None
-        for _ in range(_MAX_TRIALS):
+        level = 0.0
+        last_level = last_volume = math.nan
+        for trial in range(_MAX_TRIALS):
             volume, area = self._measure(field.like(field.own - np.float32(level)), inside)
-            if abs(volume - target) <= tolerance or not area or (last and (level == last[0] or volume == last[1])):
+            is_stuck = not area or level == last_level or volume == last_volume
+            if abs(volume - target) <= tolerance or is_stuck:
                 break
             # At first, take the wall to be about two voxels thick.
-            slope = (volume - last[1]) / (level - last[0]) if last else -2 * area
-            last, level = (level, volume), float(np.clip(level - (volume - target) / slope, -_MAX_LEVEL, _MAX_LEVEL))
+            slope = (volume - last_volume) / (level - last_level) if trial else -2 * area
+            last_level = level
+            last_volume = volume
+            level = float(np.clip(level - (volume - target) / slope, -_MAX_LEVEL, _MAX_LEVEL))
         if abs(volume - target) > max(0.005 * field.size, 1):
             warn(
                 f"The image's smooth wall encloses {volume / field.size:.1%} of the box, but its voxels fill "
@@ -197,8 +224,8 @@ class Isosurface:
                 "filter out noise, or use a finer scan."
             )
 
-    def simplices(self, boxes: np.ndarray) -> np.ndarray:
-        """Under MPI, a closed mesh that is the true one only within the boxes."""
+    def simplices(self, boxes: Floats) -> Floats:
+        """A closed mesh. Of a divided image, it is the true one only within the boxes, (boxes, 2, dim)."""
         if self._signed is None:
             return self._whole
         return self._contours(self._signed, _spans_round(boxes, self._signed.shape))

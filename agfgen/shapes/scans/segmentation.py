@@ -6,8 +6,8 @@ of a flat fracture may have three values. The difference is at the wall, which l
 
 import numpy as np
 
+from agfgen.arrays import Floats
 from agfgen.errors import warn
-from agfgen.parallel import world
 from agfgen.parallel.slabs import Slabs
 
 FEW_VALUES = 16
@@ -20,31 +20,17 @@ def is_two_valued(voxels: Slabs) -> bool:
     if voxels.own.dtype == bool:
         return True
     low, high = voxels.extremes()
-    return not world.anywhere(np.any((voxels.own > np.float64(low)) & (voxels.own < np.float64(high))))
+    between = (voxels.own > np.float64(low)) & (voxels.own < np.float64(high))
+    return not voxels.like(between).any()
 
 
-def _profiles(voxels: Slabs, threshold: float, axis: int) -> np.ndarray:
-    """Rows of four values across the wall, which lies between the middle two, from dark to bright.
-
-    All ranks get the same rows, however many ranks there are.
-    """
-    values = voxels.own
-    if axis == 0 and world.SIZE > 1:
-        values = voxels.with_layers(np.arange(voxels.layers.start, min(voxels.layers.stop + 3, voxels.shape[0])))
-    bright = np.moveaxis(values >= np.float64(threshold), axis, 0)
-    crossed = np.zeros(values.shape, bool)  # at the first of the four
-    np.moveaxis(crossed, axis, 0)[:-3] = bright[1:-2] != bright[2:-1]
-    starts = np.flatnonzero(crossed)
-    offsets = world.offsets(len(starts))
-    if offsets[-1] > _MOST_PROFILES:  # at random, as a fixed stride could fall in step with the image
-        chosen = np.random.default_rng(0).integers(offsets[-1], size=_MOST_PROFILES) - offsets[world.RANK]
-        starts = starts[chosen[(chosen >= 0) & (chosen < len(starts))]]
-    stride = int(np.prod(values.shape[axis + 1 :]))
-    rows = np.concatenate(world.collect(values.take(starts[:, None] + stride * np.arange(4)))).astype(float)
+def _profiles(voxels: Slabs, threshold: float, axis: int) -> Floats:
+    """Rows of four values across the wall, which lies between the middle two, from dark to bright."""
+    rows = voxels.sample_crossings(_MOST_PROFILES, threshold, axis).astype(float)
     return np.where(rows[:, 1:2] < threshold, rows, rows[:, ::-1])
 
 
-def _climbs(profiles: np.ndarray, threshold: float) -> np.ndarray:
+def _climbs(profiles: Floats, threshold: float) -> Floats:
     """For the two voxels at the wall: 1 if the next one out is further from the threshold, -1 if nearer, 0 if level.
 
     It is NaN if that one is past another wall.
@@ -54,15 +40,11 @@ def _climbs(profiles: np.ndarray, threshold: float) -> np.ndarray:
     return np.column_stack([dark, bright])
 
 
-def _has_at_most(count: int, voxels: Slabs) -> bool:
-    """Distinct values."""
-    return len(world.distinct(np.unique(voxels.own)[: count + 1])) <= count
-
-
-def _is_flat_coating(value: float, profiles: np.ndarray, threshold: float) -> bool:
+def _is_flat_coating(value: float, profiles: Floats, threshold: float) -> bool:
     """A flat layer of one value may be a third phase or a mixture of two. Only the threshold gives a hint."""
     across = profiles[(profiles[:, 1:3] == value).any(axis=1)]
-    low, high = across.min(), across.max()
+    low = across.min()
+    high = across.max()
     label = bool(abs(threshold - (low + high) / 2) > (high - low) / 6)
     warn(
         f"The image has a flat layer, one voxel thick, of the value {value:g} between {low:g} and {high:g}. It is "
@@ -79,7 +61,7 @@ def is_segmented(voxels: Slabs, threshold: float) -> bool:
     by_axis = [_profiles(voxels, threshold, axis) for axis in range(len(voxels.shape))]
     profiles = np.concatenate(by_axis)
     if not len(profiles):  # any wall is next to a face of the box
-        return _has_at_most(FEW_VALUES, voxels)
+        return voxels.has_at_most(FEW_VALUES)
     at_wall = profiles[:, 1:3]
     climbs = _climbs(profiles, threshold)
     values = np.unique(at_wall)
@@ -99,4 +81,4 @@ def is_segmented(voxels: Slabs, threshold: float) -> bool:
         return not mixtures
     if sum(np.any(rows[:, 1:3] == mixtures[0]) for rows in by_axis) > 1:
         return True  # a coating: a curved or tilted wall would mix the phases in many proportions
-    return _has_at_most(_FEW_PHASES, voxels) and _is_flat_coating(mixtures[0], profiles, threshold)
+    return voxels.has_at_most(_FEW_PHASES) and _is_flat_coating(mixtures[0], profiles, threshold)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from agfgen.arrays import Flags, Floats, Integers
 from agfgen.codegen.source import plain_source
 from agfgen.jit.library import Struct, load
 
@@ -14,15 +15,15 @@ _MOST_TOLERANCE = 1e-3  # of a shell's size
 
 @dataclass(frozen=True)
 class Contacts:
-    """For each triangle. A gap is negative where the two overlap."""
+    """Each array is (triangles,). A gap is negative where the two overlap."""
 
-    partners: np.ndarray  # the triangle that it touches most, or -1
-    covered: np.ndarray  # the area that is touched
-    least_gaps: np.ndarray  # to larger triangles, or inf
-    most_gaps: np.ndarray  # the same, or -inf
+    partners: Integers  # the triangle that it touches most, or -1
+    covered: Floats  # the area that is touched
+    least_gaps: Floats  # to larger triangles, or inf
+    most_gaps: Floats  # the same, or -inf
 
 
-def _last_digit(vertices: np.ndarray) -> float:
+def _last_digit(vertices: Floats) -> float:
     """The unit of the largest coordinate's last digit, if the numbers were rounded to be printed. Otherwise 0."""
     sample = abs(vertices[:: len(vertices) // 10_000 + 1]).ravel()
     sample = sample[sample > 1e-30]
@@ -36,24 +37,26 @@ def _last_digit(vertices: np.ndarray) -> float:
     return 0.0
 
 
-def tolerances_of(vertices: np.ndarray, faces: np.ndarray, shells: np.ndarray | None = None) -> np.ndarray:
+def tolerances_of(vertices: Floats, faces: Integers, face_to_shell: Integers | None = None) -> Floats:
     """How far each triangle may be from where it was drawn. That grows with the size of its shell, or of the whole."""
-    shells = np.zeros(len(faces), np.int64) if shells is None else shells
+    if face_to_shell is None:
+        face_to_shell = np.zeros(len(faces), np.int64)
     triangles = vertices[faces]
-    lower = np.full((shells.max() + 1, 3), np.inf)
+    lower = np.full((face_to_shell.max() + 1, 3), np.inf)
     upper = -lower
     for axis in range(3):
-        np.minimum.at(lower[:, axis], shells, triangles[:, :, axis].min(axis=1))
-        np.maximum.at(upper[:, axis], shells, triangles[:, :, axis].max(axis=1))
-    sizes = (upper - lower).max(axis=1)[shells]
+        np.minimum.at(lower[:, axis], face_to_shell, triangles[:, :, axis].min(axis=1))
+        np.maximum.at(upper[:, axis], face_to_shell, triangles[:, :, axis].max(axis=1))
+    sizes = (upper - lower).max(axis=1)[face_to_shell]
     is_single = np.array_equal(vertices, vertices.astype(np.float32))
     binary = np.finfo(np.float32 if is_single else float).eps * abs(vertices).max()
     # Faces that share a coordinate still do so when it is printed.
     tilted = ~(triangles == triangles[:, :1]).all(axis=1).any(axis=1)
-    return np.minimum(NEAR / 2 * sizes + binary + _last_digit(vertices) * tilted, _MOST_TOLERANCE * sizes)
+    printed = np.where(tilted, _last_digit(vertices), 0.0)
+    return np.minimum(NEAR / 2 * sizes + binary + printed, _MOST_TOLERANCE * sizes)
 
 
-def find_contacts(triangles: np.ndarray, tolerances: np.ndarray, groups: np.ndarray) -> Contacts:
+def find_contacts(triangles: Floats, tolerances: Floats, groups: Integers | Flags) -> Contacts:
     """Between triangles of different groups, whose normals are opposed."""
     count = len(triangles)
     partners = np.full(count, -1, np.int64)

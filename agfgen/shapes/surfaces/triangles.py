@@ -5,34 +5,44 @@ Edge 3 t + k runs from corner k of triangle t to the next corner.
 
 import numpy as np
 
+from agfgen.arrays import Floats, Integers
 
-def doubled_normals(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
+
+def doubled_normals(vertices: Floats, faces: Integers) -> Floats:
     corner = vertices[faces[:, 0]]
     return np.cross(vertices[faces[:, 1]] - corner, vertices[faces[:, 2]] - corner)
 
 
-def areas_of(vertices: np.ndarray, faces: np.ndarray) -> np.ndarray:
+def areas_of(vertices: Floats, faces: Integers) -> Floats:
     return np.linalg.norm(doubled_normals(vertices, faces), axis=1) / 2
 
 
-def signed_volumes(vertices: np.ndarray, faces: np.ndarray, shells: np.ndarray) -> np.ndarray:
-    anchors = np.zeros(shells.max() + 1, np.int64)  # a vertex of each shell, to keep digits far from the origin
-    anchors[shells] = faces[:, 0]
-    arms = vertices[faces[:, 0]] - vertices[anchors[shells]]
-    return np.bincount(shells, (doubled_normals(vertices, faces) * arms).sum(axis=1)) / 6
+def signed_volumes(vertices: Floats, faces: Integers, face_to_shell: Integers) -> Floats:
+    """Of each shell: positive if its triangles face outward."""
+    anchors = np.zeros(face_to_shell.max() + 1, np.int64)  # a vertex of each shell, to keep digits far from the origin
+    anchors[face_to_shell] = faces[:, 0]
+    arms = vertices[faces[:, 0]] - vertices[anchors[face_to_shell]]
+    return np.bincount(face_to_shell, (doubled_normals(vertices, faces) * arms).sum(axis=1)) / 6
 
 
-def edge_ends(faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def edge_ends(faces: Integers) -> tuple[Integers, Integers]:
+    """The vertex at which each edge starts, and that at which it ends."""
     return faces.ravel(), faces[:, [1, 2, 0]].ravel()
 
 
-def edge_keys(faces: np.ndarray) -> np.ndarray:
+def edge_keys(faces: Integers) -> Integers:
     """One number for each edge, whichever way it runs."""
     start, end = edge_ends(faces)
     return np.minimum(start, end) << 32 | np.maximum(start, end)
 
 
-def equal_rows(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def lone_pairs(ordered: Integers) -> Integers:
+    """Where, in sorted keys, a key starts that occurs just twice."""
+    same = np.concatenate([[False], ordered[1:] == ordered[:-1], [False]])
+    return np.flatnonzero(same[1:-1] & ~same[:-2] & ~same[2:])
+
+
+def equal_rows(*columns: Floats | Integers) -> tuple[Integers, Integers]:
     """One row of each kind, and the kind of each row. Sorting a hash is several times faster than sorting rows."""
     mixed = np.zeros(len(columns[0]), np.uint64)
     for column in columns:
@@ -51,7 +61,7 @@ def equal_rows(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return order[new], kinds
 
 
-def open_edges(faces: np.ndarray) -> np.ndarray:
+def open_edges(faces: Integers) -> Integers:
     """Those that an odd number of triangles share."""
     keys = edge_keys(faces)
     ordered = np.sort(keys)

@@ -2,30 +2,30 @@
 
 import numpy as np
 
+from agfgen.arrays import Flags, Floats, Integers
 from agfgen.parallel.connectivity import components
 from agfgen.shapes.surfaces.contacts import find_contacts, tolerances_of
-from agfgen.shapes.surfaces.triangles import edge_keys, equal_rows, open_edges, signed_volumes
+from agfgen.shapes.surfaces.triangles import edge_keys, equal_rows, lone_pairs, open_edges, signed_volumes
 
 
-def _turns(faces: np.ndarray) -> np.ndarray:
+def _turns(faces: Integers) -> Integers:
     """1 or -1. Twins that face opposite ways differ in it."""
     return np.where((faces < faces[:, [1, 2, 0]]).sum(axis=1) == 2, 1, -1)
 
 
-def _in_first_half(kinds: np.ndarray) -> np.ndarray:
+def _in_first_half(kinds: Integers) -> Flags:
     """Whether each row is among the first half of the rows of its kind."""
     order = np.argsort(kinds, kind="stable")
     counts = np.bincount(kinds)
-    places = np.empty(len(kinds), np.int64)
-    places[order] = np.arange(len(kinds)) - (np.cumsum(counts) - counts)[kinds[order]]
-    return places < counts[kinds] // 2
+    ranks = np.empty(len(kinds), np.int64)
+    ranks[order] = np.arange(len(kinds)) - (np.cumsum(counts) - counts)[kinds[order]]
+    return ranks < counts[kinds] // 2
 
 
-def _one_side(
-    vertices: np.ndarray, faces: np.ndarray, solids: np.ndarray, across_solids: bool
-) -> tuple[np.ndarray, np.ndarray]:
+def _one_side(vertices: Floats, faces: Integers, solids: Integers, across_solids: bool) -> tuple[Integers, Integers]:
     """Of each sheet that is written for both sides, keeps the side written first, unless it is between two bodies."""
-    kinds = equal_rows(*np.sort(faces, axis=1).T, solids * (not across_solids))[1]
+    groups = np.zeros_like(solids) if across_solids else solids
+    kinds = equal_rows(*np.sort(faces, axis=1).T, groups)[1]
     twinned = np.bincount(kinds, _turns(faces))[kinds] == 0
     if not twinned.any():
         return faces, solids
@@ -36,7 +36,7 @@ def _one_side(
     other_keys = np.sort(edge_keys(faces[~twinned]))
     others = np.searchsorted(other_keys, keys, "right") - np.searchsorted(other_keys, keys)
     on_rim = counts % 2 == 1
-    closes = on_rim & (others % 2 == 1) & (not across_solids)
+    closes = np.zeros_like(on_rim) if across_solids else on_rim & (others % 2 == 1)
     is_alone = np.bincount(edge_to_sheet, others) == 0
     is_needed = is_alone | (np.bincount(edge_to_sheet, closes) >= np.bincount(edge_to_sheet, on_rim & ~closes))
     sheets = edge_to_sheet[edges[:, 0]]
@@ -45,7 +45,8 @@ def _one_side(
     if not twinned.all():  # then a closed sheet may be a cavity and the core that fills it, so it is no cavity
         rest = signed_volumes(vertices, faces[~twinned], np.zeros(np.count_nonzero(~twinned), np.int64))
         is_closed = np.bincount(edge_to_sheet, on_rim) == 0
-        inward = front[(is_closed & (signed_volumes(vertices, faces[front], sheets) * rest < 0))[sheets]]
+        is_inward = is_closed & (signed_volumes(vertices, faces[front], sheets) * rest < 0)
+        inward = front[is_inward[sheets]]
         faces[inward] = faces[inward, ::-1]
     halved = np.zeros(kinds.max() + 1, bool)
     halved[kinds[front]] = is_needed[sheets]
@@ -54,16 +55,16 @@ def _one_side(
     return faces[kept], solids[kept]
 
 
-def _with_same_diagonals(faces: np.ndarray) -> np.ndarray:
+def _with_same_diagonals(faces: Integers) -> Integers:
     """Where a quadrilateral is given twice and split both ways, splits the later one as the first."""
     keys = edge_keys(faces)
     ordered = np.sort(keys)
     if not np.any(ordered[3:] == ordered[:-3]):  # its sides would have four triangles
         return faces
     order = np.argsort(keys, kind="stable")
-    same = np.concatenate([[False], ordered[1:] == ordered[:-1], [False]])
-    places = np.flatnonzero(same[1:-1] & ~same[:-2] & ~same[2:])
-    diagonals = np.column_stack([order[places], order[places + 1]])
+
+    pairs = lone_pairs(ordered)
+    diagonals = np.column_stack([order[pairs], order[pairs + 1]])
     triangles = diagonals // 3
     # Each quadrilateral in the order of its first triangle: the diagonal's start, the other tip, its end, the tip.
     own = faces[triangles[:, :1], (diagonals[:, :1] + np.arange(3)) % 3]
@@ -78,12 +79,12 @@ def _with_same_diagonals(faces: np.ndarray) -> np.ndarray:
     return faces
 
 
-def _touches_itself(vertices: np.ndarray, faces: np.ndarray) -> bool:
+def _touches_itself(vertices: Floats, faces: Integers) -> bool:
     contacts = find_contacts(vertices[faces], tolerances_of(vertices, faces), np.arange(len(faces)))
     return bool((contacts.partners >= 0).any())
 
 
-def without_twins(vertices: np.ndarray, faces: np.ndarray, solids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def without_twins(vertices: Floats, faces: Integers, solids: Integers) -> tuple[Integers, Integers]:
     """The faces and their solids, with repeats left out and the faces between bodies of one solid cancelled."""
     faces = _with_same_diagonals(faces)
     if len(equal_rows(*np.sort(faces, axis=1).T)[0]) == len(faces):

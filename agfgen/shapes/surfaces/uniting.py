@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from agfgen.arrays import Flags, Floats, Integers
 from agfgen.parallel.connectivity import components
 from agfgen.shapes.surfaces.contacts import find_contacts, tolerances_of
-from agfgen.shapes.surfaces.shells import Shells
+from agfgen.shapes.surfaces.shells import Shells, shell_numbers
 from agfgen.shapes.surfaces.triangles import areas_of, doubled_normals, signed_volumes
 
 if TYPE_CHECKING:
@@ -21,7 +22,7 @@ _LEAST_PRESS = 64 * np.finfo(float).eps  # of the largest coordinate
 _LEAST_SLOPE = 0.1  # at a vertex between contacts, bounds how far it moves along them
 
 
-def boxes_meet(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+def boxes_meet(lower: Floats, upper: Floats) -> Flags:
     """Whether each box meets another."""
     order = np.argsort(lower[:, 0])
     stops = np.searchsorted(lower[order, 0], upper[order, 0], "right")
@@ -34,7 +35,7 @@ def boxes_meet(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     return crowded
 
 
-def _crowded(shells: Shells, tolerances: np.ndarray) -> np.ndarray:
+def _crowded(shells: Shells, tolerances: Floats) -> Flags:
     """Whether each shell may meet another. Cavities and their owners always count."""
     triangles = shells.vertices[shells.faces]
     starts = np.append(0, shells.ends[:-1])
@@ -45,21 +46,21 @@ def _crowded(shells: Shells, tolerances: np.ndarray) -> np.ndarray:
     return crowded
 
 
-def _snug_axes(triangles: np.ndarray) -> np.ndarray:
+def _snug_axes(triangles: Floats) -> Floats:
     """A rotation that lays long slivers along an axis. In tilted ones' boxes, each would meet all the others."""
     sample = triangles[:: len(triangles) // 20_000 + 1]
     edges = (sample - np.roll(sample, 1, axis=1)).reshape(-1, 3)
     axes = np.linalg.eigh(edges.T @ edges)[1]
     axes *= np.sign(np.linalg.det(axes))
 
-    def box_areas(turned: np.ndarray) -> float:
+    def box_areas(turned: Floats) -> float:
         extents = np.ptp(turned, axis=1)
         return float((extents * np.roll(extents, 1, axis=1)).sum())
 
     return axes if box_areas(sample @ axes) < box_areas(sample) / 2 else np.eye(3)
 
 
-def _steps(count: int, faces: np.ndarray, normals: np.ndarray) -> np.ndarray:
+def _steps(count: int, faces: Integers, normals: Floats) -> Floats:
     """For each of `count` vertices, a move that takes each of its faces a unit or more along that face's normal."""
     touched, corner_to_touched = np.unique(faces.ravel(), return_inverse=True)
     normals = np.repeat(normals, 3, axis=0)
@@ -76,9 +77,7 @@ def _steps(count: int, faces: np.ndarray, normals: np.ndarray) -> np.ndarray:
     return steps
 
 
-def _presses(
-    vertices: np.ndarray, faces: np.ndarray, shells: np.ndarray, bodies: np.ndarray, tolerances: np.ndarray
-) -> np.ndarray:
+def _presses(vertices: Floats, faces: Integers, shells: Integers, bodies: Integers, tolerances: Floats) -> Floats:
     """The moves that close the gaps between bodies, and open the skins between a body's own shells.
 
     Only the smaller triangle of a pair moves, since that is the one more likely to be buried whole.
@@ -98,7 +97,7 @@ def _presses(
     return lengths[:, None] * _steps(len(vertices), faces[touching], normals)
 
 
-def _manifold(vertices: np.ndarray, faces: np.ndarray, solids: np.ndarray) -> "Manifold":
+def _manifold(vertices: Floats, faces: Integers, solids: Integers) -> "Manifold":
     from manifold3d import Manifold, Mesh64
 
     first = faces.min()
@@ -106,8 +105,8 @@ def _manifold(vertices: np.ndarray, faces: np.ndarray, solids: np.ndarray) -> "M
     return Manifold(Mesh64(points, np.array(faces - first, np.uint64), face_id=solids.astype(np.uint64)))
 
 
-def _union(vertices: np.ndarray, shells: Shells, chosen: np.ndarray) -> tuple[np.ndarray, ...] | None:
-    """The vertices, faces and solids of the chosen shells' union, or None if the library cannot make it."""
+def _union(vertices: Floats, shells: Shells, chosen: Flags) -> Shells | None:
+    """The chosen shells' union, or None if the library cannot make it."""
     from manifold3d import Manifold, ManifoldError, OpType
 
     faces = shells.split(shells.faces)
@@ -123,10 +122,12 @@ def _union(vertices: np.ndarray, shells: Shells, chosen: np.ndarray) -> tuple[np
     mesh = Manifold.batch_boolean(hollowed, OpType.Add).to_mesh64()
     if not len(mesh.tri_verts):
         return None
-    return np.array(mesh.vert_properties), np.array(mesh.tri_verts, np.int64), np.array(mesh.face_id, np.int32)
+    return Shells.single(
+        np.array(mesh.vert_properties), np.array(mesh.tri_verts, np.int64), np.array(mesh.face_id, np.int32)
+    )
 
 
-def _is_substantial(vertices: np.ndarray, faces: np.ndarray, tolerance: float) -> np.ndarray:
+def _is_substantial(vertices: Floats, faces: Integers, tolerance: float) -> Flags:
     """Whether each triangle belongs to more than a speck, such as is left where the corners of parts meet."""
     pieces = components(len(vertices), faces[:, :2], faces[:, 1:])[faces[:, 0]]
     volumes = signed_volumes(vertices, faces, pieces)
@@ -134,9 +135,8 @@ def _is_substantial(vertices: np.ndarray, faces: np.ndarray, tolerance: float) -
     return (abs(volumes) > thicknesses * np.bincount(pieces, areas_of(vertices, faces)) / 2)[pieces]
 
 
-def _pressed_union(
-    shells: Shells, face_to_shell: np.ndarray, tolerances: np.ndarray, chosen: np.ndarray
-) -> tuple[np.ndarray, ...] | None:
+def _pressed_union(shells: Shells, face_to_shell: Integers, tolerances: Floats, chosen: Flags) -> Shells | None:
+    """As `_union`, once the faces in contact are pressed into each other."""
     # Each shell gets vertices of its own, since it moves on its own.
     keys, corners = np.unique((face_to_shell[:, None] << 32 | shells.faces).ravel(), return_inverse=True)
     given = shells.vertices[keys & 0xFFFFFFFF]
@@ -155,18 +155,21 @@ def _pressed_union(
     # Flat ends must stay in the faces of a grid that is fitted to them. A cavity may have to break through one.
     is_solid = shells.owners[keys >> 32, None] < 0
     moves[((given == lower) | (given == upper)) & is_solid] = 0
-    if (union := _union((given - origin + moves) @ axes, apart, chosen)) is None:
+    union = _union((given - origin + moves) @ axes, apart, chosen)
+    if union is None:
         return None
-    vertices, faces, solids = union
-    kept = _is_substantial(vertices, faces, tolerances[joined].min())
-    return (vertices @ axes.T + origin, faces[kept], solids[kept]) if kept.any() else None
+
+    kept = _is_substantial(union.vertices, union.faces, tolerances[joined].min())
+    if not kept.any():
+        return None
+    return Shells.single(union.vertices @ axes.T + origin, union.faces[kept], union.solids[kept])
 
 
 def unite(shells: Shells) -> Shells:
     """The same shape as one shell, in which cavities face inward. Shells that cannot be united stay as they are."""
     if len(shells.ends) == 1:
         return shells
-    face_to_shell = np.repeat(np.arange(len(shells.ends)), np.diff(shells.ends, prepend=0))
+    face_to_shell = shell_numbers(shells.ends)
     tolerances = tolerances_of(shells.vertices, shells.faces, face_to_shell)
     crowded = _crowded(shells, tolerances)
     joined = crowded[face_to_shell]
@@ -174,11 +177,12 @@ def unite(shells: Shells) -> Shells:
     faces = shells.faces[~joined]
     solids = shells.solids[~joined]
     if joined.any():
-        if (union := _pressed_union(shells, face_to_shell, tolerances, crowded)) is None:
+        union = _pressed_union(shells, face_to_shell, tolerances, crowded)
+        if union is None:
             return shells
-        faces = np.vstack([faces, union[1] + len(vertices)])
-        vertices = np.vstack([vertices, union[0]])
-        solids = np.concatenate([solids, union[2]])
+        faces = np.vstack([faces, union.faces + len(vertices)])
+        vertices = np.vstack([vertices, union.vertices])
+        solids = np.concatenate([solids, union.solids])
     used, corners = np.unique(faces.ravel(), return_inverse=True)
     faces = corners.reshape(-1, 3).astype(np.int32)
-    return Shells(vertices[used], faces, solids, np.array([len(faces)]), np.array([-1]))
+    return Shells.single(vertices[used], faces, solids)

@@ -13,9 +13,11 @@ from typing import TypeVar
 import metaimageio
 import numpy as np
 
+from agfgen.arrays import Floats
 from agfgen.errors import AgfgenError, brief, choices
 from agfgen.io.images.formats.scan import Choice, Scan, check_extent, too_many_channels
 from agfgen.io.images.formats.volumes import data_files, header_lines, one_channel, placed, plainly_saved
+from agfgen.parallel.slabs import Entries
 
 _TYPES = {
     "MET_CHAR": "i1",
@@ -31,17 +33,14 @@ _TYPES = {
     "MET_FLOAT": "f4",
     "MET_DOUBLE": "f8",
 }
-_LIBRARY_TYPES = {
-    1: "MET_UCHAR",
-    2: "MET_USHORT",
-    4: "MET_UINT",
-    8: "MET_DOUBLE",
-}  # only their sizes matter
+_LIBRARY_TYPES = {1: "MET_UCHAR", 2: "MET_USHORT", 4: "MET_UINT", 8: "MET_DOUBLE"}  # only their sizes matter
 
 Number = TypeVar("Number", int, float)
 
 
 class _Header:
+    """The fields by their names in lower case, the `files` with the data, and the byte at which those `start`."""
+
     def __init__(self, path: Path, plain: Path) -> None:
         self.path = path
         self.fields: dict[str, str] = {}
@@ -57,7 +56,8 @@ class _Header:
             self.start = file.tell() if attached else 0
             self.files = [plain.absolute()] if attached else data_files(self.required("ElementDataFile"), lines, path)
             if not attached:  # the format ends the header here, but people add to it
-                for key, _, value in (line.partition("=") for line in lines):
+                for line in lines:
+                    key, _, value = line.partition("=")
                     self.fields.setdefault(key.strip().lower(), value.strip())
 
     def text(self, *keys: str) -> str:
@@ -87,7 +87,8 @@ class _Header:
         return numbers
 
     def count(self, key: str, default: int) -> int:
-        return next(iter(self.numbers(key, count=1, kind=int)), default)
+        numbers = self.numbers(key, count=1, kind=int)
+        return numbers[0] if numbers else default
 
 
 def _dtype(header: _Header) -> np.dtype:
@@ -98,7 +99,7 @@ def _dtype(header: _Header) -> np.dtype:
     return np.dtype((">" if big else "<") + _TYPES[name])
 
 
-def _part(header: _Header, file: Path, count: int, dtype: np.dtype) -> np.ndarray:
+def _part(header: _Header, file: Path, count: int, dtype: np.dtype) -> Entries:
     """The `count` numbers in one data file."""
     size = file.stat().st_size
     compressed = header.flag("CompressedData")
@@ -110,7 +111,8 @@ def _part(header: _Header, file: Path, count: int, dtype: np.dtype) -> np.ndarra
             return np.fromfile(text, dtype.newbyteorder("="), sep=" ")
     needed = count * dtype.itemsize
     if skip == -1:  # the data are at the end
-        start = max(start, size - (header.count("CompressedDataSize", size) if compressed else needed))
+        stored = header.count("CompressedDataSize", size) if compressed else needed
+        start = max(start, size - stored)
     if not compressed and size - start != needed:
         raise AgfgenError(
             f"{file.name} has {size - start:,} bytes of data, but the header of {header.path} needs {needed:,}. "
@@ -130,14 +132,14 @@ def _part(header: _Header, file: Path, count: int, dtype: np.dtype) -> np.ndarra
         return metaimageio.read(copy)[0].ravel().view(dtype)
 
 
-def _values(header: _Header, count: int, dtype: np.dtype) -> np.ndarray:
+def _values(header: _Header, count: int, dtype: np.dtype) -> Entries:
     values = np.concatenate([_part(header, file, count // len(header.files), dtype) for file in header.files])
     if values.size != count:
         raise ValueError(f"it has {values.size:,} values for {count:,}")
     return values
 
 
-def _steps(header: _Header, dim: int) -> np.ndarray | None:
+def _steps(header: _Header, dim: int) -> Floats | None:
     spacing = header.numbers("ElementSpacing", "ElementSize", count=dim, kind=float)
     directions = header.numbers("TransformMatrix", "Orientation", "Rotation", count=dim * dim, kind=float)
     matrix = np.reshape(directions or np.zeros(dim * dim), (dim, dim))
@@ -152,9 +154,11 @@ def _scan(header: _Header, choose: Choice) -> Scan:
     counts = header.numbers("DimSize", count=dim, kind=int)[::-1]
     shape = counts[1:] if len(counts) == 4 and counts[0] == 1 else counts  # one time
     check_extent(shape, path)
-    if (channels := header.count("ElementNumberOfChannels", 1)) not in (1, 3, 4):
+    channels = header.count("ElementNumberOfChannels", 1)
+    if channels not in (1, 3, 4):
         raise too_many_channels(channels, path)
-    count, dtype = math.prod(shape) * channels, _dtype(header)
+    count = math.prod(shape) * channels
+    dtype = _dtype(header)
     try:
         values = _values(header, count, dtype)
     except (AgfgenError, ValueError):

@@ -8,9 +8,11 @@ from typing import Any, BinaryIO
 import nrrd
 import numpy as np
 
+from agfgen.arrays import Floats
 from agfgen.errors import AgfgenError, brief
 from agfgen.io.images.formats.scan import Choice, Scan, check_extent, grey, too_many_channels
 from agfgen.io.images.formats.volumes import data_files, header_lines, placed, plainly_saved
+from agfgen.parallel.slabs import Entries
 
 _SPATIAL = ("domain", "space", "time", "???", "none")  # kinds of axis; the last two say nothing
 _COLOURS = ("rgb-color", "rgba-color", "3-color", "4-color")
@@ -21,7 +23,9 @@ Fields = Mapping[str, Any]  # as pynrrd parses them
 
 def _header(lines: Iterator[str], path: Path) -> tuple[Fields, list[Path]]:
     """With the data files, if any. pynrrd drops letters beyond ASCII from a file's name, and reads no list of files."""
-    plain, files = [next(filter(None, lines), "")], []
+    magic = next(filter(None, lines), "")
+    plain = [magic]
+    files: list[Path] = []
     detached = path.suffix.lower() == ".nhdr"
     for line in lines:
         if not line and not detached:
@@ -46,7 +50,7 @@ def _header(lines: Iterator[str], path: Path) -> tuple[Fields, list[Path]]:
     return fields, files
 
 
-def _values(fields: Fields, file: BinaryIO, count: int) -> np.ndarray:
+def _values(fields: Fields, file: BinaryIO, count: int) -> Entries:
     return nrrd.read_data({**fields, "dimension": 1, "sizes": np.array([count])}, file)
 
 
@@ -65,7 +69,7 @@ def _spatial_axes(fields: Fields) -> list[int]:
     return axes
 
 
-def _steps(fields: Fields, axes: list[int], path: Path) -> np.ndarray | None:
+def _steps(fields: Fields, axes: list[int], path: Path) -> Floats | None:
     units = {fields["units"][axis] for axis in axes} if "units" in fields else set(fields.get("space units", ()))
     if len(units - {""}) > 1:
         raise AgfgenError(f"{path} measures its axes in {' and '.join(sorted(units))}. Give them all one unit.")
@@ -79,11 +83,15 @@ def _steps(fields: Fields, axes: list[int], path: Path) -> np.ndarray | None:
 def read(path: Path, choose: Choice) -> Scan:
     with plainly_saved(path) as plain, plain.open("rb") as file:
         fields, files = _header(header_lines(file), path)
-        sizes, axes = fields["sizes"].tolist(), _spatial_axes(fields)
-        check_extent(shape := [sizes[axis] for axis in reversed(axes)], path)
+        sizes = fields["sizes"].tolist()
+        axes = _spatial_axes(fields)
+        shape = [sizes[axis] for axis in reversed(axes)]
+        check_extent(shape, path)
         others = [axis for axis, size in enumerate(sizes) if axis not in axes and size != 1]
         channels = int(np.prod([sizes[axis] for axis in others]))
-        is_colour = len(others) == 1 and channels in (3, 4) and fields.get("kinds", [""] * 16)[others[0]] in _COLOURS
+        is_colour = (
+            len(others) == 1 and channels in (3, 4) and "kinds" in fields and fields["kinds"][others[0]] in _COLOURS
+        )
         if others and not is_colour:
             raise too_many_channels(channels, path)
         count = int(np.prod(sizes))

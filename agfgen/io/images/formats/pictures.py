@@ -4,12 +4,14 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from PIL import Image, ImageFile
 
 from agfgen.errors import AgfgenError
 from agfgen.io.images.formats.scan import Choice, Scan, check_alpha, check_extent, chosen, grey, scale_of
+from agfgen.parallel.slabs import Entries
 
 # Pillow keeps only the high byte of a 16-bit PNG with several samples. Told that the bytes are in the other order, it
 # keeps the low one. Grey and alpha together are as long as 8-bit RGBA, and so are read in one go.
@@ -33,14 +35,16 @@ def opened(path: Path) -> Iterator[ImageFile.ImageFile]:
         ImageFile.LOAD_TRUNCATED_IMAGES = lenient
 
 
-def _decoded_as(layout: str, path: Path) -> np.ndarray:
+def _decoded_as(layout: str, path: Path) -> Entries:
     with opened(path) as picture:
         tile = picture.tile[0]
-        picture.tile = [tile._replace(args=layout) if hasattr(tile, "_replace") else (*tile[:3], layout)]  # type: ignore[list-item]
+        parts: Any = (*tile[:3], layout)
+        picture.tile = [parts if type(tile) is tuple else type(tile)(*parts)]  # newer Pillow has a named tuple
+
         return np.array(picture)
 
 
-def _samples(picture: ImageFile.ImageFile, path: Path) -> np.ndarray:
+def _samples(picture: ImageFile.ImageFile, path: Path) -> Entries:
     """Grey or RGB, and perhaps alpha, with the file's own depth."""
     layout = str(picture.tile[0][3]) if picture.format == "PNG" else ""
     if layout in _LOW_BYTES:
@@ -58,7 +62,8 @@ def read(path: Path, choose: Choice, is_slice: bool = False) -> Scan:
     with opened(path) as picture:
         if picture.format not in ("PNG", "BMP", "DIB", "JPEG", "MPO"):
             raise AgfgenError(f"{path} is a {picture.format} file. Give it its own suffix, or save it as PNG.")
-        if picture.format == "PNG" and (frames := getattr(picture, "n_frames", 1)) > 1:
+        frames = getattr(picture, "n_frames", 1) if picture.format == "PNG" else 1
+        if frames > 1:
             raise AgfgenError(f"{path} is an animation of {frames} frames. Save them as a TIFF stack, or one by one.")
         check_extent(picture.size, path)
         samples = np.atleast_3d(_samples(picture, path))

@@ -21,7 +21,7 @@ from agfgen.io.images.formats.scan import (
 )
 from agfgen.io.images.formats.tiff_decoding import Decoder
 from agfgen.io.images.formats.tiff_layout import Stack, check_data, find_stacks
-from agfgen.parallel.slabs import Slabs
+from agfgen.parallel.slabs import Entries, Slabs
 
 
 @contextmanager
@@ -41,7 +41,7 @@ def _quiet() -> Iterator[None]:
             logger.removeFilter(drop)
 
 
-def _palette(page: TiffPage) -> np.ndarray | None:
+def _palette(page: TiffPage) -> Entries | None:
     """The colour of each stored number. ImageJ's is only a way to display the numbers, which are the data."""
     if page.photometric != PHOTOMETRIC.PALETTE or page.parent.is_imagej:
         return None
@@ -54,16 +54,19 @@ def _palette(page: TiffPage) -> np.ndarray | None:
 
 
 def _scale(page: TiffPage) -> str:
-    if (palette := _palette(page)) is not None:
+    palette = _palette(page)
+    if palette is not None:
         return scale_of(palette.dtype)
     if page.dtype is None:
         raise ValueError(f"its samples of {page.bitspersample} bits are of no known type")
-    return scale_of(page.dtype, page.bitspersample) + " WhiteIsZero" * (page.photometric == PHOTOMETRIC.MINISWHITE)
+    scale = scale_of(page.dtype, page.bitspersample)
+    return f"{scale} WhiteIsZero" if page.photometric == PHOTOMETRIC.MINISWHITE else scale
 
 
-def _stored(stack: Stack, wanted: range, decoder: Decoder) -> np.ndarray:
+def _stored(stack: Stack, wanted: range, decoder: Decoder) -> Entries:
     """With axes (z, y, x, sample). Only the wanted slices' pages are read, if there is a page for each."""
-    source, page = stack.source, stack.page
+    source = stack.source
+    page = stack.page
     pages = [source] if isinstance(source, TiffPage) else source.pages
     check_data(page)
     in_one_run = not isinstance(source, TiffPage) and len(wanted) == stack.count and source.dataoffset is not None
@@ -71,7 +74,8 @@ def _stored(stack: Stack, wanted: range, decoder: Decoder) -> np.ndarray:
     if stack.count == len(pages) and is_a_slice and not in_one_run:
         data = np.empty((len(wanted), *stack.plane, page.samplesperpixel), page.dtype)
         for layer, number in zip(data, wanted, strict=True):
-            check_data(own := pages[number].aspage())
+            own = pages[number].aspage()
+            check_data(own)
             if (own.shaped, own.dtype) != (page.shaped, page.dtype):
                 raise ValueError(f"page {number + 1} differs from the first in size or type")
             layer[:] = decoder.samples(own)
@@ -84,10 +88,12 @@ def _stored(stack: Stack, wanted: range, decoder: Decoder) -> np.ndarray:
     return np.asarray(data.reshape(stack.count, *stack.plane, -1)[wanted.start : wanted.stop])
 
 
-def _colours(stack: Stack, wanted: range, decoder: Decoder) -> np.ndarray:
+def _colours(stack: Stack, wanted: range, decoder: Decoder) -> Entries:
     """As `_stored`, with grey or RGB, and perhaps alpha, along the last axis. WhiteIsZero changes no number."""
-    data, page = _stored(stack, wanted, decoder), stack.page
-    if (palette := _palette(page)) is not None:
+    data = _stored(stack, wanted, decoder)
+    page = stack.page
+    palette = _palette(page)
+    if palette is not None:
         return grey(palette).take(data[..., :1])
     if page.photometric == PHOTOMETRIC.SEPARATED:
         return inks_as_colours(data, 1 if data.dtype.kind == "f" else 2**page.bitspersample - 1)
@@ -114,14 +120,16 @@ def read(path: Path, choose: Choice, is_slice: bool = False) -> Scan:
         stacks = find_stacks(file, path)
         _check_alike(stacks, path)
         scale = _scale(stacks[0].page)
-        check_extent(shape := (sum(stack.count for stack in stacks), *stacks[0].plane), path)
+        shape = (sum(stack.count for stack in stacks), *stacks[0].plane)
+        check_extent(shape, path)
         if shape[0] == 1:
             colours = _colours(stacks[0], range(1), decoder)[0]
             if not is_slice:
                 check_alpha(colours, path)
             return Scan(chosen(grey(colours), choose), scale)
         wanted = choose(shape[0])
-        layers, first = [], 0
+        layers = []
+        first = 0
         for stack in stacks:
             own = range(stack.count)[max(wanted.start - first, 0) : max(wanted.stop - first, 0)]
             if own or not first:  # the first gives an empty slab its type

@@ -8,6 +8,7 @@ from PIL.ImageFile import ImageFile
 from tifffile import PHOTOMETRIC, TIFF, TiffPage
 
 from agfgen.io.images.formats.pictures import opened
+from agfgen.parallel.slabs import Entries
 
 _COMPRESSIONS = (3, 4, 5, 7)  # the two fax codes, LZW and JPEG, which any Pillow has
 # What Pillow hands over as it is stored, by photometric interpretation: the kind of number, its bits, and the samples.
@@ -35,7 +36,7 @@ class Decoder(ExitStack):
         super().__init__()
         self._pictures: dict[str, ImageFile] = {}
 
-    def _by_pillow(self, page: TiffPage) -> np.ndarray:
+    def _by_pillow(self, page: TiffPage) -> Entries:
         path = page.parent.filehandle.path
         if path not in self._pictures:
             self._pictures[path] = self.enter_context(opened(Path(path)))
@@ -46,9 +47,10 @@ class Decoder(ExitStack):
         is_inverted = page.photometric == PHOTOMETRIC.MINISWHITE and page.bitspersample <= 8
         return ~values if is_inverted else values
 
-    def samples(self, page: TiffPage) -> np.ndarray:
+    def samples(self, page: TiffPage) -> Entries:
         """The stored numbers, with axes (y, x, sample)."""
-        values = (
-            self._by_pillow(page) if _needs_pillow(page) else np.moveaxis(page.asarray().reshape(page.shaped), 0, -1)
-        )
+        if _needs_pillow(page):
+            values = self._by_pillow(page)
+        else:
+            values = np.moveaxis(page.asarray().reshape(page.shaped), 0, -1)
         return values.reshape(page.imagelength, page.imagewidth, page.samplesperpixel)

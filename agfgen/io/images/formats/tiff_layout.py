@@ -29,8 +29,8 @@ class Stack:
 
     source: TiffPageSeries | TiffPage
     page: TiffPage  # has the tags of them all
-    count: int
-    plane: tuple[int, int]
+    count: int  # of slices
+    plane: tuple[int, int]  # rows and columns
     sample_axis: int | None  # of the colours, in the source's array
 
 
@@ -38,7 +38,8 @@ def _check_chain(file: TiffFile) -> None:
     """Each page points to the next, and the last to 0. tifffile stops without an error where that chain breaks."""
     if not len(file.pages):
         raise ValueError("it has no page")
-    handle, tiff = file.filehandle, file.tiff
+    handle = file.filehandle
+    tiff = file.tiff
     handle.seek(file.pages[-1].offset)
     (tags,) = struct.unpack(tiff.tagnoformat, handle.read(tiff.tagnosize))
     handle.seek(tags * tiff.tagsize, 1)
@@ -66,7 +67,8 @@ def _check_description(file: TiffFile, path: Path) -> None:
     if found < announced:
         raise ValueError(f"it has {found} of the {announced} pages that it announces")
     for part in series:
-        if part.kind == "ome" and (lost := sum(page is None for page in part.pages)):
+        lost = sum(page is None for page in part.pages) if part.kind == "ome" else 0
+        if lost:
             raise AgfgenError(
                 f"{path} lacks {lost} of the {len(part.pages)} slices that its OME description lists. "
                 "Copy it again, with any files that belong to it, under their own names."
@@ -85,16 +87,18 @@ def _check_colours(page: TiffPage, path: Path) -> None:
 
 
 def _stack(source: TiffPageSeries | TiffPage, path: Path) -> Stack:
-    page, axes = source.keyframe, source.axes
+    page = source.keyframe
+    axes = source.axes
     long = [(axis, count) for axis, count in zip(axes, source.shape, strict=True) if count > 1 or axis in "YX"]
     letters = "".join(axis for axis, _ in long)
     if letters == "SYX" and getattr(source, "kind", "") == "shaped" and "axes" not in page.description:
+        slices, rows, columns = (count for _, count in long)
         if page.photometric == PHOTOMETRIC.RGB:  # what tifffile makes of any array of 3 or 4 slices
             warn(
-                f"{path} holds an array of shape {source.shape} that is tagged as RGB. It is read as {long[0][1]} "
+                f"{path} holds an array of shape {source.shape} that is tagged as RGB. It is read as {slices} "
                 "slices. Save slices with photometric='minisblack', and colours along the last axis."
             )
-        return Stack(source, page, long[0][1], (long[1][1], long[2][1]), None)
+        return Stack(source, page, slices, (rows, columns), None)
     if "S" in letters or page.samplesperpixel == 1:
         _check_colours(page, path)
     elif "C" in letters and page.photometric == PHOTOMETRIC.RGB and dict(long)["C"] == page.samplesperpixel:

@@ -10,15 +10,17 @@ from typing import BinaryIO
 
 import numpy as np
 
+from agfgen.arrays import Floats
 from agfgen.errors import AgfgenError, brief, warn
 from agfgen.io.images.formats.scan import Choice, Scan, chosen, too_many_channels
+from agfgen.parallel.slabs import Entries
 
 _MOST_HEADER_BYTES = 2**24
 _MOST_EDITED_BYTES = 2**28
 _MOST_FILES = 2**20
 _SERIES = re.compile(r'"?([^%"]*%0?\d?[diu][^%"]*?)"?\s+(-?\d+)\s+(-?\d+)\s+(-?[1-9]\d*)(?:\s+\d)?')
 _ROUNDING = 1e-3  # of direction cosines, as headers print them
-_MARKS = {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 
 
 def _decoded(line: bytes) -> str:
@@ -28,12 +30,19 @@ def _decoded(line: bytes) -> str:
         return line.decode("cp1252", "replace")
 
 
+def _wide_encoding(start: bytes) -> str | None:
+    """The kind of UTF-16, if any: by its mark, or else by the zero byte of its first letter."""
+    if start[:2] in _MARKS:
+        return "utf-16"
+    return {0: "utf-16-be", 1: "utf-16-le"}.get(start[:2].find(0))
+
+
 @contextmanager
 def plainly_saved(path: Path) -> Iterator[Path]:
     """The file, or a copy without what editors add and libraries trip on: a byte-order mark, UTF-16, lone returns."""
     with path.open("rb") as file:
         start = file.read(4096)
-    wide = _MARKS.get(start[:2]) or {0: "utf-16-be", 1: "utf-16-le"}.get(start[:2].find(0))
+    wide = _wide_encoding(start)
     only_returns = b"\r" in start and b"\n" not in start
     if not (wide or only_returns or start.startswith(codecs.BOM_UTF8)):
         yield path
@@ -57,7 +66,8 @@ def header_lines(file: BinaryIO) -> Iterator[str]:
 
 def _beside(name: str, header: Path) -> Path:
     for spelling in (name, name.strip('"').replace("\\", "/")):  # the second as written on Windows
-        if (path := header.parent / spelling).is_file():
+        path = header.parent / spelling
+        if path.is_file():
             return path.absolute()
     raise AgfgenError(f"{header} has its data in {brief(name)!r}, but there is no such file. Put it beside the header.")
 
@@ -68,7 +78,8 @@ def data_files(field: str, rest: Iterator[str], header: Path) -> list[Path]:
         names = [line for line in rest if line]
     elif series := _SERIES.fullmatch(field):
         first, last, step = map(int, series.groups()[1:])
-        names = [series[1] % number for number in range(first, last + (1 if step > 0 else -1), step)[:_MOST_FILES]]
+        numbers = range(first, last + (1 if step > 0 else -1), step)
+        names = [series[1] % number for number in numbers[:_MOST_FILES]]
     else:
         names = [field]
     if not names:
@@ -76,7 +87,7 @@ def data_files(field: str, rest: Iterator[str], header: Path) -> list[Path]:
     return [_beside(name, header) for name in names]
 
 
-def one_channel(values: np.ndarray, path: Path) -> np.ndarray:
+def one_channel(values: Entries, path: Path) -> Entries:
     """Along the last axis, where the file does not say what they mean. Grey that was saved as RGB(A) has only one."""
     count = values.shape[-1]
     if count != 1 and not (count in (3, 4) and np.all(values[..., 1:3] == values[..., :1])):
@@ -84,7 +95,7 @@ def one_channel(values: np.ndarray, path: Path) -> np.ndarray:
     return values[..., 0]
 
 
-def placed(voxels: np.ndarray, steps: np.ndarray | None, path: Path, choose: Choice) -> Scan:
+def placed(voxels: Entries, steps: Floats | None, path: Path, choose: Choice) -> Scan:
     """`steps` has a row for each axis of the file, the fastest first: the vector from one voxel to the next."""
     if voxels.ndim == 3 and len(voxels) == 1:
         voxels = voxels[0]

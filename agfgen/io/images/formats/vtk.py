@@ -22,14 +22,17 @@ from vtkmodules.vtkIOXML import vtkXMLImageDataReader
 from agfgen.errors import AgfgenError
 from agfgen.io.images.formats.scan import Choice, Scan, check_extent
 from agfgen.io.images.formats.volumes import one_channel, placed, plainly_saved
+from agfgen.parallel.slabs import Entries
 
 
 @contextmanager
 def _strict() -> Iterator[None]:
     """VTK raises nothing. It prints a fault, and hands back whatever it has."""
-    window, shown = vtkOutputWindow.GetInstance(), vtkOutputWindow.GetGlobalWarningDisplay()
+    window = vtkOutputWindow.GetInstance()
+    shown = vtkOutputWindow.GetGlobalWarningDisplay()
     verbosity = vtkLogger.GetCurrentVerbosityCutoff()
-    vtkOutputWindow.SetInstance(messages := vtkStringOutputWindow())
+    messages = vtkStringOutputWindow()
+    vtkOutputWindow.SetInstance(messages)
     vtkOutputWindow.SetGlobalWarningDisplay(True)
     vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_OFF)
     try:
@@ -39,7 +42,10 @@ def _strict() -> Iterator[None]:
         vtkOutputWindow.SetGlobalWarningDisplay(shown)
         vtkOutputWindow.SetInstance(window)
     said = messages.GetOutput()  # bytes, if it quotes any that are not text
-    if lines := (said.decode(errors="replace") if isinstance(said, bytes) else said).strip().splitlines():
+    if isinstance(said, bytes):
+        said = said.decode(errors="replace")
+    lines = said.strip().splitlines()
+    if lines:
         raise ValueError(lines[:2][-1].split("): ")[-1])  # the first says where in VTK's source
 
 
@@ -53,7 +59,8 @@ def _check_end_of_xml(path: Path) -> None:
 
 def _check_colours_in_text(path: Path, count: int) -> None:
     """That is how VTK writes bytes as text. It fills in zeros for any that are missing, without a word."""
-    colours = re.search(rb"(?im)^[ \t]*COLOR_SCALARS .*", text := path.read_bytes())
+    text = path.read_bytes()
+    colours = re.search(rb"(?im)^[ \t]*COLOR_SCALARS .*", text)
     if colours and sum(len(line.split()) for line in text[colours.end() :].splitlines()) < count:
         raise ValueError("it has fewer values than it announces")
 
@@ -86,8 +93,13 @@ def _image_data(path: Path, plain: Path) -> vtkImageData:
 def _scalars(image: vtkImageData, path: Path) -> tuple[vtkDataArray, bool]:
     """The array of the voxels, and whether it belongs to the cells."""
     places = ((image.GetPointData(), False), (image.GetCellData(), True))
-    arrays = [(data.GetArray(n), on_cells) for data, on_cells in places for n in range(data.GetNumberOfArrays())]
-    arrays = [(array, on_cells) for array, on_cells in arrays if array and not str(array.GetName()).startswith("vtk")]
+    arrays = []
+    for data, on_cells in places:
+        for number in range(data.GetNumberOfArrays()):
+            array = data.GetArray(number)
+            if array and not str(array.GetName()).startswith("vtk"):
+                arrays.append((array, on_cells))
+
     if not arrays:
         raise ValueError("it has no array of values")
     active = [(data.GetScalars(), on_cells) for data, on_cells in places if data.GetScalars()]
@@ -99,7 +111,7 @@ def _scalars(image: vtkImageData, path: Path) -> tuple[vtkDataArray, bool]:
     return arrays[0]
 
 
-def _numbers(array: vtkDataArray) -> np.ndarray:
+def _numbers(array: vtkDataArray) -> Entries:
     if array.GetDataTypeAsString() == "bit":
         whole = vtkUnsignedCharArray()
         whole.DeepCopy(array)
@@ -112,6 +124,8 @@ def read(path: Path, choose: Choice) -> Scan:
         image = _image_data(path, plain)
     array, on_cells = _scalars(image, path)
     values = one_channel(_numbers(array), path)
-    check_extent(shape := [max(points - on_cells, 1) for points in image.GetDimensions()[::-1]], path)
+    points = image.GetDimensions()[::-1]
+    shape = [max(count - 1 if on_cells else count, 1) for count in points]
+    check_extent(shape, path)
     directions = np.reshape(image.GetDirectionMatrix().GetData(), (3, 3)).T
     return placed(values.reshape(shape), np.diag(image.GetSpacing()) @ directions, path, choose)
