@@ -84,6 +84,7 @@ def test_axes_and_oblong_voxels():
     solid = distance((14, 18, 22), (5, 8, 13)) < 4
     image = ag.Image(solid, voxel_size=(1, 2, 3))
     assert image.size == (22, 36, 42)
+    assert repr(image) == "<Image 'surface': 22 x 18 x 14 voxels of size (1.0, 2.0, 3.0), threshold 1>"
     domain = filled(image, image, 8)
     assert volume(domain) == pytest.approx(6 * solid.sum(), rel=2e-4)
     centre = [ag.assemble(x * ag.dx(domain=domain)) / volume(domain) for x in ag.SpatialCoordinate(domain)]
@@ -337,6 +338,7 @@ def test_density_in_a_case_file_adds_inertia(tmp_path, capsys):
     assert np.sum(list(forces.values()), axis=0) == pytest.approx([-1.5, -1.5], rel=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::agfgen.AgfgenWarning")
 def test_the_example_is_less_permeable_than_an_empty_duct(tmp_path):
     empty = 0.03514 * (24 * ct_scan.VOXEL) ** 2

@@ -314,6 +314,7 @@ def areas(shape):
 def test_solids_carry_names(tmp_path):
     path = two_solids(tmp_path)
     assert ag.Surface(path).solids == ["Gehäuse 1", "Rotor"]
+    assert repr(ag.Surface(path, "all")) == "<Surface 'all': 24 triangles>"
     assert areas(ag.Surface(path, "all")) == exactly({"all": 1.2})
     assert areas(ag.Surface(path, name=None)) == exactly({"Gehäuse 1": 0.24, "Rotor": 0.96})
     assert areas(ag.Surface(path, name={"Rotor": "r"})) == exactly({"surface": 0.24, "r": 0.96})
@@ -368,6 +369,7 @@ def test_polynomial_flow_is_exact(body):
     random_geometry.check_polynomial_flow(domain)
 
 
+@pytest.mark.slow
 @settings(max_examples=5, derandomize=True, deadline=None, database=None)
 @given(st.integers(0, 10**6))
 def test_random_snapped_polyhedra(seed):
@@ -383,6 +385,7 @@ def test_random_snapped_polyhedra(seed):
         random_geometry.check_polynomial_flow(domain)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::agfgen.AgfgenWarning")  # the grid is coarser than the blades
 def test_example_has_more_drag_than_a_ball_inside_its_hub(tmp_path):
     assert stl_part.main(cells=6, out=tmp_path) > 6 * pi * 0.29

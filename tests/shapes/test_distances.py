@@ -17,6 +17,7 @@ from agfgen.case.shapes import coordinates
 pytestmark = pytest.mark.filterwarnings("ignore:The grid does not resolve")
 
 PLANAR = [name for name, (dim, *_) in DISTANCES.items() if dim == 2]
+ALL = [pytest.param(name, marks=pytest.mark.slow) if name == "rounded prism" else name for name in DISTANCES]
 
 
 def measures(shape, dim, cells):
@@ -24,7 +25,7 @@ def measures(shape, dim, cells):
     return ag.assemble(1 * ag.dx(domain=domain)), ag.assemble(1 * ag.ds("surface", domain=domain))
 
 
-@pytest.mark.parametrize("name", DISTANCES)
+@pytest.mark.parametrize("name", ALL)
 def test_distance_function_with_its_walls_on_grid_lines(name):
     dim, distance, *expected = DISTANCES[name]
     assert measures(ag.LevelSet(distance((x, y, z)[:dim])), dim, 10) == pytest.approx(expected, rel=1e-9)

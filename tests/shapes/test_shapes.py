@@ -106,9 +106,10 @@ CURVED = {
     ),
     "torus on facets": (3, 8, LevelSet((RADIUS - 0.3) ** 2 + Z**2 - 1 / 64), 0.6 * pi**2 / 64, 0.15 * pi**2),
 }
+CASES = [pytest.param(case, marks=pytest.mark.slow) if case == "capsule" else case for case in FLAT | CURVED]
 
 
-@pytest.mark.parametrize("case", [*FLAT, *CURVED])
+@pytest.mark.parametrize("case", CASES)
 def test_volume_and_wall_area(case):
     dim, cells, shape, *expected = (FLAT | CURVED)[case]
     tolerance = 1e-11 if case in FLAT else 1e-7

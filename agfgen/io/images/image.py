@@ -8,8 +8,8 @@ from typing import Any, get_args
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from agfgen import checks
 from agfgen.arrays import Flags, Floats, Point
+from agfgen import checks
 from agfgen.errors import AgfgenError, brief
 from agfgen.io.images.loading import check_settings, scan_of_array, scan_of_file
 from agfgen.io.images.threshold import check_default_threshold, default_threshold
@@ -152,6 +152,7 @@ class Image(Shape, kind="image"):
         """Which voxels of the slab are at or above the threshold."""
         return self.voxels.own >= np.float64(self.level)
 
+    # The names by which the permeability command knows these two.
     _bright = bright
     _level = property(lambda self: self.level)
 

@@ -50,7 +50,7 @@ def absorb_patches(
     is_open: Flags,
     names: Sequence[Solid],
 ) -> tuple[Flags, Integers]:
-    """Whether each shell only repeats faces of a closed one, and each face's solid once it has the patch's."""
+    """Whether each shell only repeats faces of a closed one, and the faces' solids once such patches name them."""
     boundaries = np.unique([solid.boundary for solid in names], return_inverse=True)[1]
     some_solid = np.zeros(len(is_open), np.int64)
     some_solid[face_to_shell] = face_to_solid

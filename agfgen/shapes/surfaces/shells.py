@@ -201,6 +201,5 @@ def find_owners(vertices: Floats, faces: Integers, ends: Integers, volumes: Floa
                     owners[inner] = owners[outer]
                 elif owners[outer] < 0:  # otherwise it is an island in a cavity
                     owners[inner] = outer
-
                 break
     return owners
