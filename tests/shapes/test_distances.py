@@ -141,7 +141,7 @@ def folded(depth):
 @pytest.mark.parametrize(
     "level, message",
     [
-        (folded(18) + y, "more than 5000 smooth pieces"),
+        pytest.param(folded(18) + y, "more than 5000 smooth pieces", marks=pytest.mark.slow),
         (sp.floor(3 * x) ** 2 * y, "cannot hold floor"),
         (sp.exp(z) * y, "unknown in 2D"),
         (sp.Piecewise((y, x < 0)), "needs a last case"),

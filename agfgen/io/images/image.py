@@ -8,8 +8,8 @@ from typing import Any, get_args
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from agfgen.arrays import Flags, Floats, Point
 from agfgen import checks
+from agfgen.arrays import Flags, Floats, Point
 from agfgen.errors import AgfgenError, brief
 from agfgen.io.images.loading import check_settings, scan_of_array, scan_of_file
 from agfgen.io.images.threshold import check_default_threshold, default_threshold
