@@ -237,3 +237,12 @@ def test_bad_arguments():
         ag.Image(two_slits(), threshold=1, segmented="no")
     with pytest.raises(ag.AgfgenError, match="masked"):
         ag.Image(np.ma.masked_equal(two_slits(), 2))
+
+
+@pytest.mark.parametrize(("width", "blur", "noise"), [(7.3, 1, 0), (7.3, 1.5, 0), (7.3, 1, 4)])
+def test_a_default_threshold_that_swells_a_thin_phase_is_doubted(width, blur, noise):
+    rows = np.indices((64, 64))[0] + 0.5
+    grey = 120 + 80 * erf((abs(rows - 32.2) - width / 2) / blur / 2**0.5)
+    grey += noise * np.random.default_rng(0).normal(size=grey.shape)
+    with pytest.warns(ag.AgfgenWarning, match=r"thin against the blur.* at (11[89]|12[0-3])\b"):
+        ag.Image(grey.round().astype(np.uint8))

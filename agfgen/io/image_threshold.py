@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from agfgen.errors import AgfgenError, warn
+from agfgen.geometry.edges import edge_middle
 from agfgen.geometry.segmentation import FEW_VALUES, is_two_valued
 from agfgen.ranks import world
 from agfgen.ranks.slabs import Slabs
@@ -12,6 +13,7 @@ from agfgen.ranks.slabs import Slabs
 _BINS = 2**16
 _SAMPLE = 2**18  # voxels on which a threshold is judged
 _TAIL = 0.01  # the share of the voxels at either end of the histogram that may be stray
+_SWELLING = 0.03  # of the volume of a phase. It is about a tenth of a permeability.
 
 
 def _bins(low: float, high: float, dtype: np.dtype) -> np.ndarray:
@@ -87,6 +89,17 @@ def _doubt(values: np.ndarray, threshold: float, segmented: bool) -> str | None:
     return None
 
 
+def _thin_phase(voxels: Slabs, threshold: float) -> str | None:
+    """Otsu's method takes the blur round a thin phase for part of it, and so moves the wall out into the other."""
+    middle = edge_middle(voxels, threshold)
+    if middle is None or middle.shrinkage < _SWELLING:
+        return None
+    return (
+        f"One phase is thin against the blur, and the middle of the edges is at {middle.level:.4g}, "
+        f"where that phase has about {middle.shrinkage:.0%} less volume."
+    )
+
+
 def default_threshold(voxels: Slabs, source: str) -> float:
     """The higher of two values, or else Otsu's threshold."""
     if voxels.own.dtype == bool:
@@ -101,5 +114,10 @@ def default_threshold(voxels: Slabs, source: str) -> float:
 
 
 def check_default_threshold(voxels: Slabs, threshold: float, segmented: bool, source: str) -> None:
-    if not is_two_valued(voxels) and (doubt := _doubt(np.sort(voxels.sample(_SAMPLE).ravel()), threshold, segmented)):
+    if is_two_valued(voxels):
+        return
+    doubt = _doubt(np.sort(voxels.sample(_SAMPLE).ravel()), threshold, segmented)
+    if not doubt and not segmented:
+        doubt = _thin_phase(voxels, threshold)
+    if doubt:
         warn(f"{source} gets the default threshold {threshold:g}, which is doubtful. {doubt} Give a threshold.")
