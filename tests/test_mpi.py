@@ -78,7 +78,8 @@ def test_any_number_of_ranks_solves_the_same_problem(results, problem, ranks):
         elif key == "report":
             assert found == plain
         else:
-            assert found == pytest.approx(plain, rel=1e-4 if key in ("errors", "matrix") else 1e-7, abs=2e-8), key
+            tolerance = 1e-4 if key in ("errors", "matrix") else 1e-7
+            assert np.array(found) == pytest.approx(np.array(plain), rel=tolerance, abs=2e-8), key
 
 
 @needs_mpi

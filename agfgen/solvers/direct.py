@@ -15,6 +15,7 @@ from agfgen.solvers.evidence import ROUGH, pattern, rounding_error
 from agfgen.solvers.external import Apply, has_pardiso, pardiso_general, pardiso_symmetric, users_method
 from agfgen.solvers.failures import SingularError
 from agfgen.solvers.fields import Table
+from agfgen.solvers.petsc import OptionsMethod
 from agfgen.solvers.preconditioners import Preconditioner
 
 _SHIFT = 1e-9  # stands in for a zero on the diagonal; refinement takes its effect out again
@@ -96,10 +97,15 @@ class DirectSolver:
     def __init__(self, equations: Equations, factorisations: list[Factor], is_exact: bool) -> None:
         self.equations = equations
         self._untried = factorisations
+        self._iterative = [method for method in factorisations if isinstance(method, OptionsMethod)]
         self._is_exact = is_exact
         self._inverse: Apply | None = None
         self._checked: Sizes | None = None
         self._relative_rounding = np.zeros(equations.fields.shape)
+
+    def _iterations(self) -> int:
+        """So far, if PETSc's options have put an iteration in the place of the factors."""
+        return sum(method.iterations for method in self._iterative)
 
     def _factor(self) -> Apply | None:
         matrix, rows, columns = _pinned_matrix(self.equations)
@@ -146,7 +152,9 @@ class DirectSolver:
 
     def _solve(self, inverse: Apply, b: np.ndarray) -> Solution:
         equations = self.equations
+        counted = self._iterations()
         x, residual, sizes, remaining = self._refine(inverse, b)
+        iterations = self._iterations() - counted
         if not sizes.is_like(self._checked):
             self._relative_rounding = sizes.ratios(rounding_error(equations, b, x, inverse, held=False), 0, 1)
             if self._is_exact and self._relative_rounding.max() < ROUGH:
@@ -157,7 +165,7 @@ class DirectSolver:
         excusable = np.minimum(10 * uncertainty, _POOR * sizes.gross)
         if self._untried and sizes.excess(remaining - excusable, _UNFINISHED, _UNFINISHED * _ABOUT_ZERO) > 1:
             raise SingularError
-        return Solution(x, 0, equations.norm(residual) / equations.norm(b), sizes, uncertainty + remaining)
+        return Solution(x, iterations, equations.norm(residual) / equations.norm(b), sizes, uncertainty + remaining)
 
     def solve(self, b: np.ndarray) -> Solution:
         while self._inverse or self._untried:
