@@ -281,3 +281,25 @@ def test_a_trace_of_compressibility_still_gives_zero_mean():
     with pytest.warns(ag.AgfgenWarning, match="drop the term"):
         ph = ag.solve(a - 1e-15 * ag.TrialFunctions(space)[1] * ag.TestFunctions(space)[1] * dx == load)[1]
     assert ag.errornorm(2 * (x + y - 0.99), ph) < 1e-6
+
+
+@both_solvers
+@pytest.mark.parametrize("stiffness", [1e-13, 1e-18])
+def test_weak_springs_on_a_rim_hold_a_rotation(solver, stiffness):
+    u, v = arguments(disc(), shape=(2,))
+    motion = sp.Matrix([1 - 2 * y, 2 * x])
+    a = (1.6 * inner(sym(grad(u)), grad(v)) + 1.2 * div(u) * div(v)) * dx + stiffness * dot(u, v) * ds
+    uh = ag.solve(a == stiffness * dot(motion, v) * ds, solver=solver)
+    assert uh.at((0.7, 0.4)) == pytest.approx([0.2, 1.4], rel=1e-6)
+
+
+@both_solvers
+@pytest.mark.parametrize("start", [0, 0.3])
+@pytest.mark.parametrize("current", [1e-1, 1e-9])
+def test_newton_finds_a_level_that_a_weak_nonlinear_term_fixes(solver, start, current):
+    bar = ag.Domain(ag.Grid((0, 0), (2e-4, 5e-5), (32, 8)), ag.Box((-1, 3.5e-6), (1, 4.5e-5)))
+    w = ag.Function(ag.FunctionSpace(bar, "Q", 2)).interpolate(start)
+    v = ag.TestFunction(w.space)
+    F = 5e7 * dot(grad(w), grad(v)) * dx + current * (sp.sinh(w / 0.05) * v * ds("xmax") - 10 * v * ds("xmin"))
+    ag.solve(F == 0, w, solver=solver)
+    assert w.at((2e-4, 2e-5)) == pytest.approx(0.05 * np.arcsinh(10), rel=1e-6)

@@ -11,7 +11,7 @@ class NotPositiveError(SolverError):
     def __init__(self, *_: object) -> None:  # unpickling passes the message
         super().__init__(
             "The multigrid needs a positive definite leading block, and this one is not. "
-            "A Nitsche penalty that is too small is the usual cause."
+            "A Nitsche penalty that is too small is the usual cause. Fields whose own terms differ in sign are another."
         )
 
 

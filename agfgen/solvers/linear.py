@@ -58,6 +58,7 @@ class LinearSystem:
         self._method: Method | None = None
         self._untried: list[Attempt] | None = None
         self._may_split = not is_regular
+        self._failed_trials: list[SolverError] = []
         if borrowed := previous and previous._lend(self.equations):
             self._method = borrowed.prepare(self.equations, options)
 
@@ -101,7 +102,9 @@ class LinearSystem:
         equations = self.equations
         untried = self._untried = plan(equations, self.options) if self._untried is None else self._untried
         tries_direct = any(isinstance(attempt, Direct) for attempt in untried) or isinstance(self._method, DirectSolver)
-        failures: list[SolverError] = []
+        failures, self._failed_trials = self._failed_trials, []
+        if failures and (split := self._solve_split(b, background)):
+            return split
         rough = None
         while self._method or untried:
             try:
@@ -177,7 +180,8 @@ class LinearSystem:
         """Whether the last solution, which was not put on trial, holds."""
         try:
             return not isinstance(self._method, IterativeSolver) or self._method.confirm()
-        except SolverError:
+        except SolverError as failure:
+            self._failed_trials.append(failure.with_traceback(None))
             self._method = None
             return False
 

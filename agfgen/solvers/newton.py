@@ -101,13 +101,14 @@ class Newton:
         return assemble_vector(PreparedForm(self.form), self.space)
 
     def _search(self, equations: Equations, x: np.ndarray, step: np.ndarray, size: float) -> Advance | None:
-        """A step that lowers the residual, from this size."""
+        """A step that lowers the residual from this size, or leaves no more of it than rounding would."""
         for length in 0.5 ** np.arange(_HALVINGS):
             try:
                 residual = self._residual_at(x + length * step)
             except NotFiniteError:  # such as an element turned inside out
                 continue
-            if equations.balanced_norm(residual) < (1 - 1e-4 * length) * size:
+            hidden_by_rounding = 10 * _ROUNDING * _length(equations, x + length * step)
+            if equations.balanced_norm(residual) < max((1 - 1e-4 * length) * size, hidden_by_rounding):
                 return x + length * step, residual
             if _length(equations, step) < _SMALL_STEP * _length(equations, x):
                 break

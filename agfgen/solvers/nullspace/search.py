@@ -120,7 +120,14 @@ class _Search:
         moved = [product for product in divergences if left.regions_using(self.affine.seen_by(product.own)).any()]
         if not moved:
             return modes
-        return larger(modes, self._sweep(left, _conditions(reading.by_parts(moved))).packed())
+        by_parts = self._sweep(left, _conditions(reading.by_parts(moved)))
+        found = by_parts.packed()
+        if np.all(counts_of(found) <= counts_of(modes)):
+            return modes
+        # A mode that is free cell by cell has been judged already, and with no large fluxes to hide a weak term.
+        in_cells = {zone: listed for zone, listed in conditions.items() if zone.kind == "dx"}
+        is_new = counts_of(self._sweep(by_parts, in_cells).packed()) < counts_of(found)
+        return larger(modes, found * is_new[:, None])[: np.maximum(counts_of(modes), counts_of(found) * is_new).max()]
 
 
 def counts_of(modes: np.ndarray) -> np.ndarray:
