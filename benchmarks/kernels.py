@@ -16,7 +16,7 @@ import numpy as np
 import agfgen as ag
 from agfgen.assembly.assemble import assemble_operator
 from agfgen.assembly.integrals import PreparedForm
-from agfgen.assembly.operators import sparse_source
+from agfgen.assembly.parts import sparse_source
 from agfgen.codegen.source import TEMPLATES, Source
 from agfgen.jit.compiler import find_compiler
 from agfgen.linalg import vectors

@@ -14,7 +14,7 @@ from agfgen.forms.arguments import FacetNormal
 from agfgen.forms.form import Measure, ds
 from agfgen.forms.terminals import AXES
 from agfgen.problems.conditions import REST, assign_conditions, bare_names, share_out
-from agfgen.shapes.shape import Shape
+from agfgen.shapes.base import Shape
 
 _KINDS = ("velocity", "traction", "pressure", "slip")
 

@@ -23,7 +23,7 @@ from agfgen.mesh.grid import Grid
 from agfgen.problems.flow import Flow
 from agfgen.problems.navier_stokes import NavierStokes
 from agfgen.problems.stokes import Stokes
-from agfgen.shapes.shape import DEFAULT_NAME
+from agfgen.shapes.base import DEFAULT_NAME
 from agfgen.solvers.options import SOLVERS
 
 VERSION = 1
@@ -120,7 +120,7 @@ class Case:
         with self._either(*(self._root[key] for key in ("grid", "fluid", "solid"))).blamed():
             domain = Domain(self.grid, self.shape, self.root_fraction)
         for name in self.shape.wall_names if self.shape else ():
-            if name not in domain._areas and name != DEFAULT_NAME:
+            if name not in domain.boundary.areas and name != DEFAULT_NAME:
                 warn(f"The shape {name!r} has no wall inside the grid. Check its position and its units.")
         return domain
 

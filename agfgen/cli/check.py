@@ -18,13 +18,13 @@ def _check(case: Case, options: argparse.Namespace, console: Console) -> tuple[d
     with console.stage("geometry", "cutting the grid"):
         domain = case.domain()
     with console.stage("conditions", "checking the conditions"):
-        unknowns = int(case.problem(domain)._space.dim)
+        unknowns = int(case.problem(domain).space.dim)
         case.check_values(domain)
     facts = heading(case, options.case) | {
         "unknowns": unknowns,
-        "volume": domain._volume,
+        "volume": domain.mesh.volume,
         "regions": domain.mesh.region_count,
-        "area": domain._areas,
+        "area": domain.boundary.areas,
     }
     report = results.save(console, facts, domain, domain=domain)
     return report, f"{domain}\n\nEvery boundary has its condition. A run has {unknowns:,} unknowns."

@@ -81,7 +81,7 @@ def _with_phases(image: Image, bright: np.ndarray) -> Image:
     if image.segmented:
         return Image(old.like(bright), image.voxel_size)
     voxels = old.own.astype(np.result_type(old.own, np.uint8))
-    was_bright = image._bright()
+    was_bright = image.bright()
     for phase, before in ((bright, was_bright), (~bright, ~was_bright)):
         mean = old.mean(before)
         voxels[phase & ~before] = round(mean) if voxels.dtype.kind != "f" else mean
@@ -98,8 +98,8 @@ def _sample(image: Image, options: argparse.Namespace) -> tuple[dict[str, Any], 
     dim, (low, high) = len(voxels.shape), voxels.extremes()
     if options.axis not in AXES[:dim]:
         raise AgfgenError(f"{options.scan} is a 2D image, so it has no axis z. Give --axis x or y.")
-    solid = image._bright() == (options.solid == "bright")
-    if not low < image._level <= high:
+    solid = image.bright() == (options.solid == "bright")
+    if not low < image.level <= high:
         raise AgfgenError(
             f"The threshold {image.threshold:g} leaves only one phase: the values in {options.scan} run from "
             f"{low:g} to {high:g}. Give a --threshold between them."

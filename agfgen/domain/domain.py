@@ -20,7 +20,7 @@ from agfgen.forms.terminals import serial_number
 from agfgen.mesh.grid import Grid
 from agfgen.progress import announce
 from agfgen.shapes.regions import constant, walls_of
-from agfgen.shapes.shape import Shape, checked_shape
+from agfgen.shapes.base import Shape, checked_shape
 
 
 def _report(grid: Grid, mesh: CutMesh, boundary: Boundary) -> str:

@@ -4,7 +4,8 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from agfgen.assembly.operators import Operator, SparsePart, sparse_source
+from agfgen.assembly.operators import Operator
+from agfgen.assembly.parts import SparsePart, sparse_source
 from agfgen.assembly.sharing import Ghosts, summed_rows
 from agfgen.jit.library import Struct
 from agfgen.jit.team import run

@@ -53,9 +53,13 @@ class Forest:
         return max(self.grid.cells) << self.depth
 
     @property
-    def coarsest_cell_size(self) -> float:
-        """The shortest side of a cell of the grid."""
-        return float(self.grid.spacing.min())
+    def coarsest_sides(self) -> Floats:
+        """(dim,): of a leaf of level 0. All leaves have these proportions."""
+        return self.grid.spacing
+
+    @property
+    def finest_sides(self) -> Floats:
+        return self.grid.spacing / 2**self.depth
 
     def _finest_cells(self, coordinates: Floats) -> Integers:
         counts = np.array(self.grid.cells) << self.depth

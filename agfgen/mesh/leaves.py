@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agfgen.arrays import Floats, Integers, Selection
+from agfgen.arrays import Flags, Floats, Integers, Selection
 from agfgen.mesh.grid import Grid
 
 
@@ -52,6 +52,11 @@ class Leaves:
         return np.ldexp(1.0, -self.levels)
 
     @property
+    def sides(self) -> Floats:
+        """(cells, dim): their lengths in space."""
+        return self.grid.spacing * self.scales[:, None]
+
+    @property
     def volumes(self) -> Floats:
         return np.prod(self.grid.spacing) * self.scales**self.grid.dim
 
@@ -67,6 +72,11 @@ class Leaves:
     def grid_cells(self) -> Integers:
         """(cells, dim): the position of the grid's cell that holds each."""
         return self.positions >> self.levels[:, None] if self.depth else self.positions
+
+    def at_box_face(self, axis: int, end: int) -> Flags:
+        """Whether their facets at one end of an axis lie in a face of the box. A periodic seam is none."""
+        is_at_end = (self.positions[:, axis] + end) * self.scales == end * self.grid.cells[axis]
+        return is_at_end & ~self.grid.wraps[axis]
 
     def coordinates(self, places: Floats | float) -> Floats:
         """(cells, dim): places, as grid coordinates."""

@@ -1,76 +1,134 @@
 """A solved flow."""
 
-from collections.abc import Iterator
-from dataclasses import replace
-from typing import Any
-
 import numpy as np
 
+from agfgen.arrays import Floats
 from agfgen.assembly.assemble import assemble
 from agfgen.domain.domain import Domain
-from agfgen.domain.measures import entities_of
+from agfgen.domain.measures import batches_of
 from agfgen.forms.arguments import FacetNormal
-from agfgen.forms.form import Measure, ds
+from agfgen.forms.data import Expression
+from agfgen.forms.form import Measure
 from agfgen.forms.operators import dot
-from agfgen.problems.conditions import REST, Condition, checked_names
-from agfgen.spaces.function import snapshot
+from agfgen.problems.conditions import Condition, Key, parts_of
+from agfgen.problems.problem import Result
+from agfgen.spaces.function import Function, snapshot
 
 _CLOSED = 1e-7  # a mean normal this short is quadrature error on a closed surface
 
 
-def _openings(conditions: list[Condition]) -> list[Condition]:
-    return [condition for condition in conditions if condition.kind == "traction"]
+def _area(domain: Domain, parts: tuple[str, ...]) -> float:
+    return sum(domain.boundary.parts[part].area for part in parts)
+
+
+def _integrals(vector: Expression, measure: Measure) -> Floats:
+    return np.array([assemble(entry * measure) for entry in vector])
 
 
 def ambient_pressure(domain: Domain, conditions: list[Condition]) -> float:
     """The pressure at the openings, as a mean. It is zero unless every region of fluid has an opening."""
-    mesh, names = domain.mesh, tuple(name for condition in _openings(conditions) for name in condition.names)
-    cells = [entities.cells for entities in entities_of(mesh, "ds", names)] if names else []
-    if not mesh.regions_with(np.concatenate([np.zeros(0, int), *cells])).all():
+    openings = parts_of(conditions, "traction")
+    is_open = np.zeros(len(domain.mesh), bool)
+    for batch in batches_of(domain.mesh, "ds", openings) if openings else []:
+        is_open[batch.pieces] = True
+    if not domain.mesh.regions_with(is_open).all():
         return 0.0
-    push = sum(assemble(dot(c.data, FacetNormal(domain)) * ds(*c.names, domain=domain)) for c in _openings(conditions))
-    return -push / sum(domain._pieces[name].area for name in names)
+    n = FacetNormal(domain)
+    push = sum(assemble(dot(c.data, n) * c.ds) for c in conditions if c.kind == "traction")
+    return -push / _area(domain, openings)
 
 
-class Flow:
-    """The Functions `velocity` and `pressure`, and the count of `iterations` (0 for a direct solve)."""
+class Flow(Result):
+    """What solving a flow problem gives. It keeps its forces and fluxes when a Constant changes later.
+
+    Attributes
+    ----------
+    velocity, pressure : Function
+    iterations : int
+        Of the Krylov method, or 0 for a direct solve.
+
+    Examples
+    --------
+    >>> import agfgen as ag
+    >>> slot = ag.Domain(ag.Grid((0, 0), (1, 1), 2, periodic="x"))
+    >>> ag.Stokes(slot, force=(12, 0), velocity={"*": (0, 0)}).solve()
+    <Flow: velocity and pressure, 52 unknowns, by a direct solve>
+    """
 
     def __init__(
         self,
-        velocity: Any,
-        pressure: Any,
+        velocity: Function,
+        pressure: Function,
         conditions: list[Condition],
-        tractions: list[Any],
+        tractions: list[Expression],
         ambient: float,
         iterations: int,
     ) -> None:
-        """`pressure` and `tractions` come less the ambient pressure. Later changes to their data do not reach them."""
-        self.velocity, self.pressure, self.iterations = velocity, pressure, iterations
-        self._domain, self._ambient = velocity.space.domain, ambient
-        self._conditions = [c if c.data is None else replace(c, data=snapshot(c.data)) for c in conditions]
+        # The pressure, and the traction of each condition, come less the ambient pressure.
+        super().__init__({"velocity": velocity, "pressure": pressure}, conditions, iterations)
+        self.velocity = velocity
+        self.pressure = pressure
+        self._ambient = ambient
         self._tractions = [snapshot(traction, keep=[velocity]) for traction in tractions]
         pressure.values += ambient
 
-    def _parts(self, name: Any) -> Iterator[tuple[Condition, Any, Measure]]:
-        names = set(checked_names(self._domain, name))
-        for condition, traction in zip(self._conditions, self._tractions, strict=True):
-            if chosen := [key for key in condition.names if names & {REST, *self._domain._pieces[key].names}]:
-                yield condition, traction, ds(*chosen, domain=self._domain)
+    def force(self, name: Key) -> Floats:
+        """The force of the fluid on a part of the boundary. In 2D it is for a unit of depth.
 
-    def force(self, name: str | tuple[str, ...]) -> np.ndarray:
-        """The force of the fluid on a part of the boundary, on several, or on all ("*")."""
-        force, normal, area = np.zeros(self._domain.dim), np.zeros(self._domain.dim), 0.0
-        for _, traction, part in self._parts(name):
-            force -= [assemble(entry * part) for entry in traction]
+        Parameters
+        ----------
+        name : str or tuple of str
+            One part, several, or "*" for the whole boundary.
+
+        Returns
+        -------
+        numpy.ndarray
+            Its components.
+
+        Examples
+        --------
+        >>> import agfgen as ag
+        >>> slot = ag.Domain(ag.Grid((0, 0), (1, 1), 2, periodic="x"))
+        >>> flow = ag.Stokes(slot, force=(12, 0), velocity={"*": (0, 0)}).solve()
+        >>> round(float(flow.force("ymin")[0]), 9)  # each wall bears half of the driving force
+        6.0
+        """
+        force = np.zeros(self.domain.dim)
+        net_normal = np.zeros(self.domain.dim)
+        area = 0.0
+        for number, _, measure in self._parts(name):
+            force -= _integrals(self._tractions[number], measure)
             if self._ambient:
-                normal += [assemble(entry * part) for entry in FacetNormal(self._domain)]
-                area += sum(self._domain._pieces[name].area for name in part.parts)
-        return force + self._ambient * np.where(abs(normal) > _CLOSED * area, normal, 0)
+                net_normal += _integrals(FacetNormal(self.domain), measure)
+                area += _area(self.domain, measure.parts)
+        return force + self._ambient * np.where(abs(net_normal) > _CLOSED * area, net_normal, 0)
 
-    def flux(self, name: str | tuple[str, ...]) -> float:
-        """The volume that leaves through a part in unit time. Where the velocity is given, that counts."""
-        flux, normal = 0.0, FacetNormal(self._domain)
-        for condition, _, part in self._parts(name):
+    def flux(self, name: Key) -> float:
+        """The volume that leaves through a part of the boundary in unit time.
+
+        Where the velocity is given, it is that of the data, so that all fluxes add up to zero.
+
+        Parameters
+        ----------
+        name : str or tuple of str
+            One part, several, or "*" for the whole boundary.
+
+        Returns
+        -------
+        float
+
+        Examples
+        --------
+        >>> import agfgen as ag
+        >>> slot = ag.Domain(ag.Grid((0, 0), (1, 1), 2))
+        >>> walls = {("ymin", "ymax"): (0, 0)}
+        >>> flow = ag.Stokes(slot, force=(12, 0), velocity=walls, traction={"*": (0, 0)}).solve()
+        >>> round(flow.flux("xmax"), 9)  # f h³ / 12 μ
+        1.0
+        """
+        flux = 0.0
+        for _, condition, measure in self._parts(name):
             if condition.kind != "slip":
-                flux += assemble(dot(condition.data if condition.kind == "velocity" else self.velocity, normal) * part)
+                velocity = condition.data if condition.kind == "velocity" else self.velocity
+                flux += assemble(dot(velocity, FacetNormal(self.domain)) * measure)
         return flux

@@ -1,19 +1,24 @@
 """Nitsche's terms for any flux."""
 
-from typing import Any
+from collections.abc import Sequence
 
 from agfgen import checks
 from agfgen.errors import AgfgenError, brief
 from agfgen.forms.arguments import CellSize, FacetNormal
-from agfgen.forms.data import as_expression, as_shaped, describe, entries, shape_of
+from agfgen.forms.data import Data, Expression, as_expression, as_shaped, describe, entries, shape_of
 from agfgen.forms.form import Form, Measure, ds
 from agfgen.forms.operators import dot, inner
 from agfgen.forms.terminals import Field
 from agfgen.forms.variation import sources_of, vary, vary_along
 from agfgen.problems.penalties import Penalties, usual_penalty
+from agfgen.spaces.space import FunctionSpace
 
 
-def _safe_penalty(space: Any, names: tuple[str, ...]) -> Any:
+def _first(functions: Expression | Sequence[Expression]) -> Expression:
+    return functions[0] if isinstance(functions, tuple | list) else functions
+
+
+def _safe_penalty(space: FunctionSpace, names: tuple[str, ...]) -> Expression:
     if space.extension is None:
         return usual_penalty(space.order)
     extension = "serendipity" if space.family == "S" else space.extension
@@ -22,36 +27,69 @@ def _safe_penalty(space: Any, names: tuple[str, ...]) -> Any:
 
 
 def nitsche(
-    flux: Any, u: Any, v: Any, value: Any = 0, measure: Measure = ds, *, along: Any = None, penalty: Any = None
+    flux: Expression, u: Expression | Sequence[Expression], v: Expression | Sequence[Expression], value: Data = 0, measure: Measure = ds, *, along: Data | None = None, penalty: float | Expression | None = None
 ) -> Form:
     """The terms that impose `u = value` on a boundary, for an equation with the term `inner(flux, grad(v)) * dx`.
 
-    `u` is a trial function or a Function, and `flux` an expression in it. For a mixed problem, `u` and `v` are
-    tuples, and the first of each is the one imposed. With a unit vector `along`, only that component is.
+    Parameters
+    ----------
+    flux : expression
+        In `u`, with the shape of ``grad(u)``.
+    u : trial function or Function, or a tuple of them
+        For a mixed problem, the first is the one whose value is imposed.
+    v : test function, or a tuple of them
+        One for each of `u`.
+    value : data, optional
+    measure : measure, optional
+        ``ds``, or ``ds(name)`` for a part of the boundary.
+    along : vector data, optional
+        A direction. Only that component of a vector is imposed.
+    penalty : float or expression, optional
+        By default each aggregate gets a safe one of its own.
+
+    Returns
+    -------
+    form
+        To add to the residual. It has terms of both sides, which `lhs` and `rhs` part.
+
+    Examples
+    --------
+    >>> import agfgen as ag
+    >>> from sympy.abc import x, y
+    >>> V = ag.FunctionSpace(ag.Domain(ag.Grid((-2, -2), (2, 2), 12), ag.Ball((0, 0), 1.5)), "Q", 2)
+    >>> u, v = ag.TrialFunction(V), ag.TestFunction(V)
+    >>> F = ag.dot(ag.grad(u), ag.grad(v)) * ag.dx + ag.nitsche(ag.grad(u), u, v, x * y)
+    >>> round(float(ag.solve(ag.lhs(F) == ag.rhs(F)).at((0.5, 0.6))), 6)  # x y is harmonic
+    0.3
     """
-    unknowns, tests = sources_of(u, "The unknown of nitsche"), sources_of(v, "The test function of nitsche")
+    unknowns = sources_of(u, "The unknown of nitsche")
+    tests = sources_of(v, "The test function of nitsche")
     if not isinstance(measure, Measure) or measure.kind != "ds":
         raise AgfgenError(
             f"nitsche works on the boundary, so its measure must be ds or ds(name), not {brief(measure)}."
         )
     if [source.space.shape for source in unknowns] != [source.space.shape for source in tests]:
         raise AgfgenError(f"nitsche needs one test function for each unknown, but got {brief(u)} and {brief(v)}.")
-    space, flux = unknowns[0].space, as_expression(flux, "The flux")
+    space = unknowns[0].space
+    flux = as_expression(flux, "The flux")
     if shape_of(flux) != (*space.shape, space.domain.dim):
         raise AgfgenError(
             f"The flux must be {describe((*space.shape, space.domain.dim))}, like grad(u), not {brief(flux)}."
         )
-    n, (first, test) = FacetNormal(space.domain), (w[0] if isinstance(w, tuple | list) else w for w in (u, v))
+    n = FacetNormal(space.domain)
+    first = _first(u)
+    test = _first(v)
     gap = first - as_shaped(value, space.shape, "The value of nitsche")
     if along is not None:
         if len(space.shape) != 1:
             raise AgfgenError(f"along is only for a vector unknown, but {brief(first)} is {describe(space.shape)}.")
         along = as_shaped(along, space.shape, "along")
         length = 1 if along is n or along == n else dot(along, along)
-        gap, test = dot(gap, along) / length * along, dot(test, along) / length * along
+        gap = dot(gap, along) / length * along
+        test = dot(test, along) / length * along
     traction = dot(flux, n)
 
-    def across_the_wall(field: Field) -> Any:
+    def across_the_wall(field: Field) -> Expression:
         """The gradient that the gap would have if it closed over a unit of length."""
         is_slope = field.source.serial == unknowns[0].serial and sum(field.orders) == 1
         return entries(gap)[field.component] * n[field.orders.index(1)] if is_slope else 0

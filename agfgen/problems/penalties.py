@@ -5,20 +5,21 @@ aggregate, which on random shapes raised the eigenvalue by up to 2.5 times; the 
 """
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
+from agfgen.arrays import Floats
+from agfgen.forms.data import Expression
 from agfgen.assembly.assemble import assemble
 from agfgen.domain.domain import Domain
 from agfgen.forms.arguments import CellSize, FacetNormal, TestFunction, TrialFunction
 from agfgen.forms.form import Form, ds, dx
 from agfgen.forms.operators import dot, grad, laplacian
-from agfgen.parallel import world
 from agfgen.spaces.function import Function
 from agfgen.spaces.space import FunctionSpace
 
-_NITSCHE_SAFETY, _RESIDUAL_SAFETY = 4, 8
+_NITSCHE_SAFETY = 4
+_RESIDUAL_SAFETY = 8
 _SQUARINGS = 4
 
 
@@ -27,7 +28,7 @@ def usual_penalty(order: int) -> int:
     return 10 * order**2
 
 
-def _largest_eigenvalues(matrices: np.ndarray) -> np.ndarray:
+def _largest_eigenvalues(matrices: Floats) -> Floats:
     """An upper bound within a few tenths for real, non-negative spectra: a high root of the trace of a high power."""
     bound = np.ones(len(matrices))
     for squarings in range(_SQUARINGS + 1):
@@ -39,14 +40,18 @@ def _largest_eigenvalues(matrices: np.ndarray) -> np.ndarray:
 
 
 class Penalties:
+    """`holds_cut` (aggregates of this rank,) marks those that have an eigenvalue problem. The others are whole cells."""
+
     def __init__(self, domain: Domain, order: int, extension: str) -> None:
-        self.domain, self.order = domain, order
+        self.domain = domain
+        self.order = order
         self.space = FunctionSpace(domain, "DQ", order, extension=extension)
-        self.u, self.v = TrialFunction(self.space), TestFunction(self.space)
+        self.u = TrialFunction(self.space)
+        self.v = TestFunction(self.space)
         aggregates = domain.mesh.aggregates
         self.holds_cut = aggregates.holds_cut[aggregates.is_root & domain.mesh.owned]
 
-    def _blocks(self, form: Form) -> np.ndarray:
+    def _blocks(self, form: Form) -> Floats:
         """The dense block of each aggregate that holds a cut cell."""
         size = self.space.element.size
         entries = assemble(form)[np.flatnonzero(np.repeat(self.holds_cut, size))].tocoo()
@@ -55,34 +60,34 @@ class Penalties:
         return blocks.reshape(-1, size, size)
 
     @cached_property
-    def _energy(self) -> np.ndarray:
+    def _energy(self) -> Floats:
         blocks = self._blocks(dot(grad(self.u), grad(self.v)) * dx("aggregated"))
         diagonal = np.einsum("aii->ai", blocks)
         diagonal *= 1 + 1e-13  # a thin sliver leaves the block singular to rounding
         diagonal[:, 0] += diagonal.min(axis=1)  # constants have no energy, and count for nothing in the quotients
         return blocks
 
-    def _against_energy(self, form: Form) -> np.ndarray:
+    def _against_energy(self, form: Form) -> Floats:
         """On each aggregate, the most that the form can be for a function of unit energy."""
         quotients = np.zeros(len(self.holds_cut))
-        if world.anywhere(self.holds_cut.any()):
+        if self.domain.mesh.count(self.domain.mesh.fractions < 1):
             quotients[self.holds_cut] = _largest_eigenvalues(np.linalg.solve(self._energy, self._blocks(form)))
         return quotients
 
-    def _as_function(self, values: np.ndarray) -> Any:
+    def _as_function(self, values: Floats) -> Expression:
         function = Function(FunctionSpace(self.domain, "DP", 0))
         function.values = values
         return function
 
-    def nitsche(self, names: tuple[str, ...]) -> Any:
+    def nitsche(self, names: tuple[str, ...]) -> Expression:
         """τ, large enough that the penalty outweighs the normal derivative on the named walls."""
-        n, h = FacetNormal(self.domain), CellSize(self.domain)
+        n = FacetNormal(self.domain)
+        h = CellSize(self.domain)
         needed = self._against_energy(h * dot(grad(self.u), n) * dot(grad(self.v), n) * ds(*names))
         return self._as_function(np.maximum(_NITSCHE_SAFETY * needed, usual_penalty(self.order)))
 
-    def residual(self) -> Any:
+    def residual(self) -> Expression:
         """τ₂, small enough that the cell residual takes only a little of the energy."""
-        taken = self._against_energy(
-            CellSize(self.domain) ** 2 * laplacian(self.u) * laplacian(self.v) * dx("aggregated")
-        )
+        h = CellSize(self.domain)
+        taken = self._against_energy(h**2 * laplacian(self.u) * laplacian(self.v) * dx("aggregated"))
         return self._as_function(1 / (_RESIDUAL_SAFETY * np.maximum(taken, self.order**4)))

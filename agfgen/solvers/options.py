@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, TypeAlias, TypedDict
 
 import numpy as np
 
@@ -14,10 +15,22 @@ from agfgen.spaces.space import Space
 SOLVERS = ("auto", "direct", "iterative", "pardiso")
 _MAX_ITERATIONS = 1000
 
+Solver: TypeAlias = str | Callable[..., object]  # one of SOLVERS, or a function of a matrix and a right-hand side
+Info: TypeAlias = dict[str, Any]  # facts about a solve: counts, a residual, a table of seconds, a history
+
+
+class SolveOptions(TypedDict, total=False):
+    """The keywords of `solve`, for functions that pass them on."""
+
+    solver: Solver
+    tolerance: float | None
+    max_iterations: int | None
+    info: Info | None
+
 
 @dataclass(frozen=True)
 class Options:
-    solver: str | Callable[..., object] = "auto"
+    solver: Solver = "auto"
     tolerance: float | None = None
     max_iterations: int | None = None
 
@@ -50,4 +63,4 @@ class Options:
 def default_tolerance(space: Space) -> float:
     """Well below the error that a smooth solution has on this grid."""
     order = max(part.order for part in space.parts)
-    return float(np.clip(1e-3 * max(space.domain.grid.cells) ** -(order + 1.0), 1e-13, 1e-9))
+    return float(np.clip(1e-3 * space.domain.mesh.forest.resolution ** -(order + 1.0), 1e-13, 1e-9))

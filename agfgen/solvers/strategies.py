@@ -82,7 +82,7 @@ def _iterations(equations: Equations, options: Options) -> list[Attempt]:
     if world.DISTRIBUTED:
         cycles = [Multigrid(joint=False)]
     elif space.domain.dim == 3 and max(part.order for part in space.parts) < 4:
-        can_join = len(space.domain.mesh.near_wall) < _JOINT_LIMIT
+        can_join = len(space.domain.mesh.cut_cells.member_to_piece) < _JOINT_LIMIT
         cycles = [Multigrid(joint=False), *cycles] if can_join else [Multigrid(joint=False)]
     if not world.anywhere(sliver_unknowns(space, FIRM.fraction).any()):
         return list(cycles)

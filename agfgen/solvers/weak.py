@@ -29,8 +29,8 @@ def _magnitudes(prepared: PreparedIntegral) -> np.ndarray:
     sums = np.zeros(len(prepared.coefficients.terms.fields))
     with world.apart():
         for job in prepared.jobs():
-            batch, fields = job.evaluate()
-            sums += abs(fields).sum(axis=1) * (len(job.sides[0]) // batch.size)
+            _, fields = job.evaluate()
+            sums += abs(fields).sum(axis=1) * job.repeats
     return world.total(sums)
 
 

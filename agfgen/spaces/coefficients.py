@@ -39,7 +39,7 @@ class Coefficients:
         self.integrand = Integrand(expressions, kind, domain.dim)
         self.terms = split(self.integrand)
         self.source = integrand_source(self.integrand, self.terms)
-        self._grid_cell_size = domain.mesh.forest.coarsest_cell_size
+        self._grid_cell_size = float(domain.mesh.forest.coarsest_sides.min())
         constants = self.integrand.constants
         self._is_size = np.array([isinstance(slot, Size) for slot in constants], bool)
         numbers = [self._grid_cell_size if isinstance(c, Size) else getattr(c, "number", c) for c in constants]

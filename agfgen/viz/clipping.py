@@ -1,12 +1,12 @@
-"""Clips cells, or flat sections of them, to a domain. Boxes are halved where a wall bends or hides between corners."""
+"""Clips pieces, or flat sections of them, to a domain. Boxes are halved where a wall bends or hides between corners."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from agfgen.cut.cutter import distances
-from agfgen.domain.mesh import Mesh
-from agfgen.viz.simplices import Pieces, Test, cut_boxes, lattice, normals
+from agfgen.arrays import Flags, Floats, Integers
+from agfgen.domain.cut_mesh import CutMesh
+from agfgen.viz.simplices import Polytopes, Test, cut_boxes, lattice, normals
 
 Section = dict[int, float]  # the axes that are held, each with its place in the cell
 
@@ -16,14 +16,37 @@ _SMALLEST = 2.0**-12  # cells; no box is halved below this
 _SPARE_BOXES = 100_000  # bounds the work on rough walls
 
 
-@dataclass(frozen=True)
-class Clipped:
-    boxes: Pieces  # with corners in the order of `lattice`
-    simplices: Pieces
-    border: Pieces
+class Clipped(NamedTuple):
+    boxes: Polytopes  # with corners in the order of `lattice`
+    simplices: Polytopes
+    border: Polytopes
 
 
-def embedded(places: np.ndarray, section: Section) -> np.ndarray:
+class _Search(NamedTuple):
+    """Boxes of one size that are still to be clipped, and places in them on both sides of the walls."""
+
+    pieces: Integers  # (boxes,)
+    origins: Floats  # (boxes, dim): their lower corners
+    size: float
+    hints: Floats  # (hints, dim)
+    hint_to_box: Integers
+
+    def split(self, parts: int) -> "_Search":
+        """Each box into so many along each axis."""
+        dim = self.origins.shape[1]
+        size = self.size / parts
+        steps = np.clip((self.hints - self.origins[self.hint_to_box]) // size, 0, parts - 1).astype(np.int64)
+        hint_to_box = self.hint_to_box * parts**dim + steps @ parts ** np.arange(dim)[::-1]
+        origins = (self.origins[:, None] + size * lattice(parts, dim)).reshape(-1, dim)
+        return _Search(np.repeat(self.pieces, parts**dim), origins, size, self.hints, hint_to_box)
+
+    def only(self, kept: Flags) -> "_Search":
+        is_kept_hint = kept[self.hint_to_box]
+        hint_to_box = (np.cumsum(kept) - 1)[self.hint_to_box[is_kept_hint]]
+        return _Search(self.pieces[kept], self.origins[kept], self.size, self.hints[is_kept_hint], hint_to_box)
+
+
+def embedded(places: Floats, section: Section) -> Floats:
     """Places in a section, as places in the cell."""
     for axis in sorted(section):
         places = np.insert(places, axis, section[axis], axis=-1)
@@ -33,131 +56,136 @@ def embedded(places: np.ndarray, section: Section) -> np.ndarray:
 class Clipper:
     """The sign of the shape says where walls are. The mesh's wall rules only say where to look for them."""
 
-    def __init__(self, mesh: Mesh) -> None:
-        self.mesh, grid, cut = mesh, mesh.grid, mesh.cut.usual
-        self.margin = max(1.13e-6, 4 * grid.tolerance)
-        assert cut.walls.normals is not None
-        cells = np.repeat(mesh.number[mesh.near_wall[cut.wall_cells]], cut.walls.stop - cut.walls.start)
-        active, count = cells >= 0, len(mesh.fractions)
-        self.wall_cells, self.wall_places = cells[active], cut.walls.points.T[active]
-        scaled = cut.walls.normals.T[active] * grid.spacing
+    def __init__(self, mesh: CutMesh) -> None:
+        self.mesh = mesh
+        self._margin = max(1.13e-6, 4 * mesh.forest.grid.tolerance)
+        self._walls = mesh.cut_cells.wall_points()
+        # From here on, normals and areas are those in the unit cell.
+        leaves = mesh.leaves[self._walls.pieces]
+        scaled = self._walls.normals * leaves.sides
         lengths = np.linalg.norm(scaled, axis=1)
-        self.wall_normals = scaled / lengths[:, None]
-        weights = cut.walls.weights[active] * lengths / np.prod(grid.spacing)
-        areas = np.maximum(np.bincount(self.wall_cells, weights, count), 1e-30)
-        net = [np.bincount(self.wall_cells, weights * normal, count) for normal in self.wall_normals.T]
-        flatness = np.linalg.norm(net, axis=0) / areas  # 1 for a plane, 0 for a closed body or a plate
-        extent = np.where(areas > 1e-30, np.clip(areas ** (1 / (grid.dim - 1)), 0.01, 1), 1)
-        self.tolerances = _TOLERANCE[grid.dim] * extent * (0.2 + 0.8 * flatness)
+        self._normals = scaled / lengths[:, None]
+        weights = self._walls.weights * lengths / leaves.volumes
+        areas = np.maximum(np.bincount(self._walls.pieces, weights, len(mesh)), 1e-30)
+        net_normals = [np.bincount(self._walls.pieces, weights * along, len(mesh)) for along in self._normals.T]
+        flatness = np.linalg.norm(net_normals, axis=0) / areas  # 1 for a plane, 0 for a closed body or a plate
+        extent = np.where(areas > 1e-30, np.clip(areas ** (1 / (mesh.dim - 1)), 0.01, 1), 1)
+        self._tolerances = _TOLERANCE[mesh.dim] * extent * (0.2 + 0.8 * flatness)  # (pieces,)
         thickness = 2 * np.minimum(mesh.fractions, 1 - mesh.fractions) / areas
-        thin = (flatness < 0.5) & (mesh.fractions < 1)
-        self.widest = np.where(thin, np.maximum(thickness, _FINEST_SWEEP[grid.dim]), 1)
+        is_thin = (flatness < 0.5) & (mesh.fractions < 1)
+        self._widest_boxes = np.where(is_thin, np.maximum(thickness, _FINEST_SWEEP[mesh.dim]), 1)  # (pieces,)
 
-    def positions(self, cells: np.ndarray, places: np.ndarray) -> np.ndarray:
-        """Where to ask the shape: just within the cell, and just off any wall that runs through round numbers."""
-        shift = self.margin * np.array([0.31, 0.17, 0.071])[: places.shape[1]]
-        return self.mesh.positions[cells] + np.clip(places + shift, self.margin, 1 - self.margin)
+    def _just_within(self, places: Floats) -> Floats:
+        """And just off any wall that runs through round numbers."""
+        shift = self._margin * np.array([0.31, 0.17, 0.071])[: places.shape[1]]
+        return np.clip(places + shift, self._margin, 1 - self._margin)
 
-    def beyond(self, cells: np.ndarray, places: np.ndarray, axis: int, end: int) -> np.ndarray:
-        """The positions just across a facet from places on it."""
-        positions = self.positions(cells, places)
-        positions[:, axis] += 2 * self.margin * (2 * end - 1)
-        positions[:, axis] %= self.mesh.grid.cells[axis]
-        return positions
+    def _ask(self, pieces: Integers, places: Floats) -> tuple[Floats, Integers]:
+        return self.mesh.distances(self.mesh.leaves[pieces].coordinates(self._just_within(places)))
 
-    def ask(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Whether positions are in the shape, and the labels of their nearest walls."""
-        if not len(positions):
-            return np.zeros(0, bool), np.zeros(0, np.int32)
-        gaps, labels = distances(self.mesh.grid, self.mesh.shape, positions)
-        return gaps < 0, labels
+    def _ask_beyond(self, pieces: Integers, places: Floats, axis: int, end: int) -> tuple[Floats, Integers]:
+        """Just across a facet from places on it."""
+        across = self._just_within(places)
+        across[:, axis] += 2 * self._margin * (2 * end - 1)
+        return self.mesh.distances(self.mesh.forest.wrapped(self.mesh.leaves[pieces].coordinates(across)))
 
-    def inside(self, cells: np.ndarray, places: np.ndarray) -> np.ndarray:
-        return self.ask(self.positions(cells, places))[0]
+    def _is_inside(self, pieces: Integers, places: Floats) -> Flags:
+        return self._ask(pieces, places)[0] < 0
 
-    def labels(self, border: Pieces) -> np.ndarray:
-        """The nearest wall of each piece. Just off a wall the shape may name one that is not in the cell at all."""
-        mesh, cut, count = self.mesh, self.mesh.cut.usual, len(self.mesh.names)
-        nearest = self.ask(self.positions(border.cells, border.corners.mean(axis=1)))[1]
-        cells = mesh.number[mesh.near_wall[cut.wall_cells]].astype(np.int64)
-        own = np.full(len(mesh.fractions), -1)
-        own[cells[cells >= 0]] = cut.wall_labels[cells >= 0]
-        present = np.isin(border.cells * count + nearest, cells * count + cut.wall_labels)
-        return np.where(present | (own[border.cells] < 0), nearest, own[border.cells])
+    def labels(self, border: Polytopes) -> Integers:
+        """Of the nearest walls. Just off a wall, the shape may name one that is not in the piece at all."""
+        walls = self.mesh.cut_cells.walls
+        count = np.int64(len(self.mesh.names))
+        _, nearest = self._ask(border.owners, border.centres)
+        piece_to_label = np.full(len(self.mesh), -1)
+        piece_to_label[walls.pieces] = walls.labels
+        own = piece_to_label[border.owners]
+        is_present = np.isin(border.owners.astype(np.int64) * count + nearest, walls.pieces.astype(np.int64) * count + walls.labels)
+        return np.where(is_present | (own < 0), nearest, own)
 
-    def walled(self, axis: int, end: int) -> np.ndarray:
-        """The cells whose facet at one end of an axis may lie in a wall."""
-        mesh, along = self.mesh, self.wall_places[:, axis]
-        facing = self.wall_normals[:, axis] * (2 * end - 1) > 0.999
-        own = self.wall_cells[facing & (abs(along - end) < 2 * self.margin)]
-        # A film of fluid too thin to see leaves its wall to the cell behind it.
-        behind = mesh.neighbours[self.wall_cells[facing & (abs(along - (1 - end)) < 2 * self.margin)], axis, 1 - end]
-        seams = [mesh.number[f.cells] for f in mesh.seam_walls if (f.axis, f.end) == (axis, end)]
-        cells = np.unique(np.concatenate([own, behind[behind >= 0], *seams]))
-        return cells[mesh.grid.wraps[axis] | (mesh.positions[cells, axis] != end * (mesh.grid.cells[axis] - 1))]
+    def labels_beyond(self, facets: Polytopes, axis: int, end: int) -> Integers:
+        """Of the walls that lie in facets."""
+        return self._ask_beyond(facets.owners, facets.centres, axis, end)[1]
 
-    def clip_wall(self, cells: np.ndarray, parts: int, section: Section, axis: int, end: int) -> Clipped:
-        """The parts of the cells' facets that have fluid on this side and solid on the other."""
+    def walled(self, axis: int, end: int) -> Integers:
+        """The pieces whose facet at one end of an axis may lie in a wall, other than a face of the box."""
+        along = self._walls.places[:, axis]
+        is_facing = self._normals[:, axis] * (2 * end - 1) > 0.999
+        own = self._walls.pieces[is_facing & (abs(along - end) < 2 * self._margin)]
+        # A film of fluid too thin to see leaves its wall to the piece behind it.
+        films = self._walls.pieces[is_facing & (abs(along - (1 - end)) < 2 * self._margin)]
+        behind = self.mesh.links.behind(films, axis, 1 - end)
+        at_seams = [f.cells for f in self.mesh.facets.seam_walls if (f.axis, f.end) == (axis, end)]
+        pieces = np.unique(np.concatenate([own, behind, *at_seams]))
+        return pieces[~self.mesh.leaves[pieces].at_box_face(axis, end)]
 
-        def test(cells: np.ndarray, places: np.ndarray) -> np.ndarray:
-            return self.inside(cells, places) & ~self.ask(self.beyond(cells, places, axis, end))[0]
+    def clip_wall(self, pieces: Integers, parts: int, section: Section, axis: int, end: int) -> Clipped:
+        """The parts of the pieces' facets that have fluid on this side and solid on the other."""
 
-        return self.clip(cells, parts, section | {axis: end}, test)
+        def test(pieces: Integers, places: Floats) -> Flags:
+            return self._is_inside(pieces, places) & (self._ask_beyond(pieces, places, axis, end)[0] >= 0)
 
-    def _hints(self, cells: np.ndarray, section: Section) -> tuple[np.ndarray, np.ndarray]:
-        """Places on both sides of the walls, each with the index of its cell in `cells`."""
-        index = np.full(len(self.mesh.fractions), -1)
-        index[cells] = np.arange(len(cells))
-        chosen = np.flatnonzero(index[self.wall_cells] >= 0)
-        owners, places = self.wall_cells[chosen], self.wall_places[chosen]
-        step = self.tolerances[owners, None] * self.wall_normals[chosen]
+        return self.clip(pieces, parts, section | {axis: end}, test)
+
+    def _start(self, pieces: Integers, section: Section) -> _Search:
+        piece_to_box = np.full(len(self.mesh), -1)
+        piece_to_box[pieces] = np.arange(len(pieces))
+        is_chosen = piece_to_box[self._walls.pieces] >= 0
+        owners = self._walls.pieces[is_chosen]
+        places = self._walls.places[is_chosen]
+        step = self._tolerances[owners, None] * self._normals[is_chosen]
         hints = np.delete(np.concatenate([places - step, places + step]), list(section), axis=1)
-        return np.tile(index[owners], 2), np.clip(hints, 0, 1)
+        origins = np.zeros((len(pieces), self.mesh.dim - len(section)))
+        return _Search(pieces, origins, 1.0, np.clip(hints, 0, 1), np.tile(piece_to_box[owners], 2))
 
-    def _astray(self, test: Test, cells: np.ndarray, border: Pieces, size: float) -> np.ndarray:
+    def _astray(self, test: Test, search: _Search, border: Polytopes) -> Integers:
         """The boxes whose border is further from the true one than the tolerance."""
         outward = normals(border.corners)
+        dim = outward.shape[1]
         areas = np.linalg.norm(outward, axis=1)
-        large = areas > 0.02 * size ** (outward.shape[1] - 1)  # a sliver's normal says little
-        boxes, middles = border.cells[large], border.corners[large].mean(axis=1)
-        step = outward[large] * (self.tolerances[cells[boxes]] / areas[large])[:, None]
-        behind, ahead = test(cells[boxes], middles - step), test(cells[boxes], middles + step)
-        return boxes[behind == ahead if outward.shape[1] == 1 else ~behind | ahead]
+        is_large = areas > 0.02 * search.size ** (dim - 1)  # a sliver's normal says little
+        border = border[is_large]
+        pieces = search.pieces[border.owners]
+        step = outward[is_large] * (self._tolerances[pieces] / areas[is_large])[:, None]
+        behind = test(pieces, border.centres - step)
+        ahead = test(pieces, border.centres + step)
+        return border.owners[behind == ahead if dim == 1 else ~behind | ahead]
 
-    def clip(self, cells: np.ndarray, parts: int, section: Section, test: Test | None = None) -> Clipped:
-        """Splits a section of each cell into `parts` along each axis, and keeps what is in the domain."""
+    def _clip_once(self, test: Test, search: _Search, spare: int) -> tuple[Clipped, Flags]:
+        """What is finished, and which boxes to halve. Those make at most `spare` new ones."""
+        dim = search.origins.shape[1]
+        boxes = Polytopes(search.pieces, search.origins[:, None] + search.size * lattice(2, dim))
+        holds = test(np.repeat(search.pieces, 2**dim), boxes.corners.reshape(-1, dim)).reshape(-1, 2**dim)
+        is_full = np.asarray(holds.all(axis=1))
+        is_mixed = np.asarray(holds.any(axis=1)) & ~is_full
+        found = cut_boxes(test, boxes[is_mixed], holds[is_mixed], search.size)
+        simplices, border = (polytopes.owned_by(np.flatnonzero(is_mixed)) for polytopes in found)
 
-        def holds_at(cells: np.ndarray, places: np.ndarray) -> np.ndarray:
-            return (test or self.inside)(cells, embedded(places, section))
+        is_asked = ~is_mixed[search.hint_to_box]
+        asked = search.hint_to_box[is_asked]
+        hides_wall = np.zeros(len(boxes), bool)
+        hides_wall[asked[test(search.pieces[asked], search.hints[is_asked]) != is_full[asked]]] = True
+        is_rough = hides_wall | (search.size > self._widest_boxes[search.pieces])
+        is_rough[self._astray(test, search, border)] = True
+        affordable = [wish for wish in (is_rough, hides_wall) if wish.sum() * 2**dim <= spare]
+        again = affordable[0] if affordable and search.size > _SMALLEST else np.zeros_like(is_rough)
 
-        dim = self.mesh.grid.dim - len(section)
-        homes, hints = self._hints(cells, section)
-        origins, size, spare = np.zeros((len(cells), dim)), 1.0, _SPARE_BOXES
-        levels: list[tuple[Pieces, ...]] = []
-        while len(cells) or not levels:
-            size /= parts
-            steps = np.clip((hints - origins[homes]) // size, 0, parts - 1).astype(np.int64)
-            homes = homes * parts**dim + steps @ parts ** np.arange(dim)[::-1]
-            cells = np.repeat(cells, parts**dim)
-            origins = (origins[:, None] + size * lattice(parts, dim)).reshape(-1, dim)
-            boxes = Pieces(cells, origins[:, None] + size * lattice(2, dim))
-            holds = holds_at(np.repeat(cells, 2**dim), boxes.corners.reshape(-1, dim)).reshape(-1, 2**dim)
-            full = np.asarray(holds.all(axis=1))
-            mixed = np.asarray(holds.any(axis=1)) & ~full
-            found = cut_boxes(holds_at, boxes[mixed], holds[mixed], size)
-            simplices, border = (Pieces(np.flatnonzero(mixed)[pieces.cells], pieces.corners) for pieces in found)
+        finished = (each[~again[each.owners]].owned_by(search.pieces) for each in (simplices, border))
+        return Clipped(boxes[is_full & ~again], *finished), again
 
-            hidden, asked = np.zeros(len(cells), bool), homes[~mixed[homes]]
-            hidden[asked[holds_at(cells[asked], hints[~mixed[homes]]) != full[asked]]] = True
-            rough = hidden | (size > self.widest[cells])
-            rough[self._astray(holds_at, cells, border, size)] = True
-            affordable = (wish for wish in (rough, hidden) if size > _SMALLEST and wish.sum() * 2**dim <= spare)
-            again = next(affordable, np.zeros_like(rough))
-            spare -= again.sum() * 2**dim
+    def clip(self, pieces: Integers, parts: int, section: Section, test: Test | None = None) -> Clipped:
+        """Splits a section of each piece into `parts` along each axis, and keeps what is in the domain."""
 
-            kept = (Pieces(cells[pieces.cells], pieces.corners)[~again[pieces.cells]] for pieces in (simplices, border))
-            levels.append((boxes[full & ~again], *kept))
-            homes, hints = (np.cumsum(again) - 1)[homes[again[homes]]], hints[again[homes]]
-            cells, origins, parts = cells[again], origins[again], 2
-        joined = map(Pieces.joined, zip(*levels, strict=True))
-        return Clipped(*(Pieces(pieces.cells, embedded(pieces.corners, section)) for pieces in joined))
+        def holds_at(pieces: Integers, places: Floats) -> Flags:
+            return (test or self._is_inside)(pieces, embedded(places, section))
+
+        search = self._start(pieces, section).split(parts)
+        spare = _SPARE_BOXES
+        rounds: list[Clipped] = []
+        while len(search.pieces) or not rounds:
+            finished, again = self._clip_once(holds_at, search, spare)
+            rounds.append(finished)
+            search = search.only(again).split(2)
+            spare -= len(search.pieces)
+        joined = map(Polytopes.joined, zip(*rounds, strict=True))
+        return Clipped(*(Polytopes(each.owners, embedded(each.corners, section)) for each in joined))

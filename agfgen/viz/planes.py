@@ -1,12 +1,11 @@
 """The plane that a picture shows: a 2D domain, or a slice through a 3D one."""
 
-from typing import Any
-
 import numpy as np
 
 from agfgen import checks
+from agfgen.arrays import Floats, Integers
 from agfgen.domain.domain import Domain
-from agfgen.domain.mesh import ON_WALL
+from agfgen.domain.locating import ON_WALL
 from agfgen.errors import AgfgenError
 from agfgen.forms.terminals import AXES
 from agfgen.parallel import world
@@ -15,67 +14,91 @@ from agfgen.viz.tessellation import INTERIOR, tessellate
 
 _DETAIL = 200  # cells are split until the picture has about this many squared
 
+IS_DIVIDED = world.SIZE > 1  # whether the domain is on several ranks, of which only the first draws
+IS_DRAWN_HERE = world.RANK == 0
 
-def drawn_rows(rows: np.ndarray) -> np.ndarray:
-    """Only the first rank draws, so it gets all ranks' rows, and the others none."""
+
+def drawn_rows(rows: Floats) -> Floats:
+    """The rank that draws gets all ranks' rows, and the others none."""
     return np.concatenate([rows[:0], *world.collect_on_first(rows)])
 
 
-def _slice(domain: Domain, where: dict[str, Any]) -> tuple[int, float]:
+def _checked_slice(domain: Domain, where: dict[str, float]) -> tuple[int, float]:
+    """Its axis, and its coordinate."""
     if len(where) > 1:
         raise AgfgenError(f"A slice holds one coordinate fixed, not {' and '.join(where)}. Give only one of them.")
     grid = domain.grid
-    name, value = next(iter(where.items()), ("z", (grid.lower[2] + grid.upper[2]) / 2))
-    axis, value = AXES.index(name), checks.real(value, name)
-    if not -ON_WALL <= (value - grid.lower[axis]) / grid.spacing[axis] <= grid.cells[axis] + ON_WALL:
+    name, given = next(iter(where.items()), ("z", (grid.lower[2] + grid.upper[2]) / 2))
+    axis = AXES.index(name)
+    value = checks.real(given, name)
+    margin = ON_WALL * domain.mesh.forest.coarsest_sides[axis]
+    if not grid.lower[axis] - margin <= value <= grid.upper[axis] + margin:
         raise AgfgenError(
             f"The slice {name} = {value:g} misses the grid. Choose from {grid.lower[axis]:g} to {grid.upper[axis]:g}."
         )
     return axis, value
 
 
-class Plane:
-    """`points` are in the picture's two coordinates. `triangles` hold indices of them, and `walls` pairs."""
+def _layer(domain: Domain, axis: int, value: float) -> tuple[Integers, float]:
+    """This rank's pieces in a slice, and its place in their cells."""
+    mesh = domain.mesh
+    places = mesh.leaves.places(domain.grid.coordinates(np.full(3, value)))[:, axis]
+    # A slice along facets has a layer of cells on each side, and one of them may be solid or beyond the box.
+    layers = [mesh.owned & (np.floor(places + nudge) == 0) for nudge in (ON_WALL, -ON_WALL)]
+    fuller = max(layers, key=lambda layer: round(mesh.total(mesh.fractions[layer].sum()), 6))
+    pieces = np.flatnonzero(fuller)
+    return pieces, float(np.clip(places[pieces[0]], 0, 1)) if len(pieces) else 0.0
 
-    def __init__(self, domain: Domain, where: dict[str, Any]) -> None:
-        self.domain, mesh, grid = domain, domain.mesh, domain.grid
-        self.cells, self.caption = np.flatnonzero(mesh.owned), ""
-        self.held: Section = {}
-        section: Section = {}
-        if grid.dim == 3:
-            axis, value = _slice(domain, where)
-            position, layers = (value - grid.lower[axis]) / grid.spacing[axis], mesh.positions[:, axis]
-            # A slice along facets has a layer of cells on each side, and one of them may be solid.
-            sides = np.clip(np.floor(position + np.array([ON_WALL, -ON_WALL])), 0, grid.cells[axis] - 1)
-            layer = max(
-                sides, key=lambda side: round(world.total(mesh.fractions[mesh.owned & (layers == side)].sum()), 6)
-            )
-            self.cells, self.caption = np.flatnonzero(mesh.owned & (layers == layer)), f"{AXES[axis]} = {value:g}"
-            self.held, section = {axis: value}, {axis: float(np.clip(position - layer, 0, 1))}
+
+class Plane:
+    """A domain, tessellated in the plane.
+
+    Attributes
+    ----------
+    axes : the two of the domain that the picture shows, between the corners `lower` and `upper`.
+    pieces : those of this rank that lie in it, which `tessellation` divides.
+    points : (points, 2) those of the tessellation, in the picture's coordinates.
+    triangles : (triangles, 3) numbers of points.
+    walls : (segments, 2, 2) the ends of the boundary's segments, on the rank that draws.
+    """
+
+    def __init__(self, domain: Domain, where: dict[str, float]) -> None:
+        mesh = domain.mesh
+        self.domain = domain
+        self.pieces: Integers = np.flatnonzero(mesh.owned)
+        self.caption = ""
+        self._held: Section = {}  # in space
+        section: Section = {}  # and in the cells
+        if domain.dim == 3:
+            axis, value = _checked_slice(domain, where)
+            self.pieces, section[axis] = _layer(domain, axis, value)
+            self.caption = f"{AXES[axis]} = {value:g}"
+            self._held[axis] = value
         elif where:
             raise AgfgenError(f"{next(iter(where))}= chooses a slice of a 3D domain, and this one is 2D. Leave it out.")
-        self.axes = [axis for axis in range(grid.dim) if axis not in section]
-        self.lower, self.upper = grid.lower[self.axes], grid.upper[self.axes]
-        self.counts = np.array(grid.cells)[self.axes]
+        self.axes = [axis for axis in range(domain.dim) if axis not in section]
+        self.lower = domain.grid.lower[self.axes]
+        self.upper = domain.grid.upper[self.axes]
+        self.counts = np.array(domain.grid.cells)[self.axes]
 
         parts = int(np.clip(np.ceil(_DETAIL / np.sqrt(self.counts.prod())), 1, 32))
-        self.pieces = tessellate(mesh, parts, self.cells, section)
-        positions = mesh.positions[self.pieces.cells] + self.pieces.places
-        self.points = (grid.lower + grid.spacing * positions)[:, self.axes]
-        areas = [block.corners for block in self.pieces.blocks if block.labels[0] == INTERIOR]
-        if not world.anywhere(len(areas)):
+        self.tessellation = tessellate(mesh, parts, self.pieces, section)
+        self.points = mesh.leaves[self.tessellation.pieces].points(self.tessellation.places)[:, self.axes]
+        polygons = [block.corners for block in self.tessellation.blocks if block.labels[0] == INTERIOR]
+        if not world.anywhere(len(polygons)):
             raise AgfgenError(
                 f"The slice {self.caption} misses the domain. Choose another with x=, y= or z=."
                 if section
                 else "The domain is too small against its cells to be drawn. Fit the grid more closely round it."
             )
-        triangles = [c[:, [0, i, i + 1]] for c in areas for i in range(1, c.shape[1] - 1)]
-        lines = [block.corners for block in self.pieces.blocks if block.kind == "line"]
-        self.triangles = np.concatenate([np.zeros((0, 3), int), *triangles])
+        fans = [corners[:, [0, i, i + 1]] for corners in polygons for i in range(1, corners.shape[1] - 1)]
+        self.triangles = np.concatenate([np.zeros((0, 3), int), *fans])
+        lines = [block.corners for block in self.tessellation.blocks if block.kind == "line"]
         self.walls = drawn_rows(self.points[np.concatenate([np.zeros((0, 2), int), *lines])])
 
-    def raster(self, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Evenly spaced lines along the picture's two axes, and their crossings as rows of points in space."""
-        count = 2 if world.RANK else count
+    def raster(self, count: int) -> tuple[Floats, Floats, Floats]:
+        """Evenly spaced lines along the picture's two axes, and their crossings as points in space."""
+        if not IS_DRAWN_HERE:
+            count = 2
         across, up = (self.lower + (self.upper - self.lower) * (np.arange(count)[:, None] + 0.5) / count).T
-        return across, up, embedded(np.stack(np.meshgrid(across, up), axis=-1), self.held)
+        return across, up, embedded(np.stack(np.meshgrid(across, up), axis=-1), self._held)

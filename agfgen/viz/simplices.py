@@ -6,103 +6,138 @@ from itertools import combinations, permutations
 
 import numpy as np
 
-Test = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from cells and places in them to truth values
+from agfgen.arrays import Flags, Floats, Integers, Selection
+
+Test = Callable[[Integers, Floats], Flags]  # from pieces and places in them to truth values
 
 _PRECISION = 2.0**-21  # cells; of a crossing
 _SNAP = 1e-5  # cells; a crossing this near to a vertex moves onto it, so that it leaves no sliver
 
 
 @dataclass(frozen=True)
-class Pieces:
-    """Boxes or simplices of one kind: the cell of each, and its corners as places in that cell."""
+class Polytopes:
+    """Boxes or simplices of one kind."""
 
-    cells: np.ndarray
-    corners: np.ndarray
+    owners: Integers  # (polytopes,): the piece, or the box, that each lies in
+    corners: Floats  # (polytopes, corners, dim): as places in the cell
 
-    def __getitem__(self, keep: np.ndarray) -> "Pieces":
-        return Pieces(self.cells[keep], self.corners[keep])
+    def __len__(self) -> int:
+        return len(self.owners)
+
+    def __getitem__(self, keep: Selection) -> "Polytopes":
+        return Polytopes(self.owners[keep], self.corners[keep])
+
+    @property
+    def centres(self) -> Floats:
+        return self.corners.mean(axis=1)
+
+    def owned_by(self, old_to_new: Integers) -> "Polytopes":
+        return Polytopes(old_to_new[self.owners], self.corners)
+
+    def with_corners(self, order: list[int]) -> "Polytopes":
+        return Polytopes(self.owners, self.corners[:, order])
 
     @staticmethod
-    def joined(parts: Sequence["Pieces"]) -> "Pieces":
-        return Pieces(np.concatenate([p.cells for p in parts]), np.concatenate([p.corners for p in parts]))
+    def joined(parts: Sequence["Polytopes"]) -> "Polytopes":
+        return Polytopes(np.concatenate([p.owners for p in parts]), np.concatenate([p.corners for p in parts]))
 
 
-def lattice(count: int, dim: int) -> np.ndarray:
+def lattice(count: int, dim: int) -> Integers:
     """The indices of a block with `count` on each side, as rows."""
     return np.indices((count,) * dim).reshape(dim, -1).T
 
 
-def distinct(*keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def distinct(*keys: Integers | Floats) -> tuple[Integers, Integers]:
     """The first of each group of entries that agree in every key, and each entry's group."""
     order = np.lexsort(keys)
-    new = np.arange(len(order)) == 0
+    is_new = np.arange(len(order)) == 0
     for key in keys:
-        new[1:] |= np.diff(key[order]) != 0
+        is_new[1:] |= np.diff(key[order]) != 0
     groups = np.empty(len(order), np.int64)
-    groups[order] = np.cumsum(new) - 1
-    return order[new], groups
+    groups[order] = np.cumsum(is_new) - 1
+    return order[is_new], groups
 
 
-def normals(corners: np.ndarray) -> np.ndarray:
+def normals(corners: Floats) -> Floats:
     """Of simplices with one dimension less than their space, with lengths in proportion to their areas."""
     sides = corners[:, 1:] - corners[:, :1]
     if corners.shape[2] == 3:
         return np.cross(sides[:, 0], sides[:, 1])
-    return sides[:, 0, ::-1] * (1, -1) if corners.shape[2] == 2 else np.ones((len(corners), 1))
+    if corners.shape[2] == 2:
+        return sides[:, 0, ::-1] * (1, -1)
+    return np.ones((len(corners), 1))
 
 
-def _staircases(rows: int, columns: int) -> np.ndarray:
+def _staircases(rows: int, columns: int) -> Integers:
     """The monotone paths through a table, as flat indices. They triangulate a product of two simplices."""
     steps = range(rows + columns - 2)
     paths = [[0, *(columns if step in down else 1 for step in steps)] for down in combinations(steps, rows - 1)]
     return np.cumsum(paths, axis=1)
 
 
-def _crossings(test: Test, cells: np.ndarray, inner: np.ndarray, outer: np.ndarray, size: float) -> np.ndarray:
+def _crossings(test: Test, pieces: Integers, inner: Floats, outer: Floats, size: float) -> Floats:
     """Where the test stops holding on the way from each inner point to its outer one."""
-    first, groups = distinct(cells, *np.rint((inner + outer) / size).T)  # edges are shared by several simplices
-    cells, inner, outer = cells[first], inner[first], outer[first]
-    edges, along, step = outer - inner, np.full((len(cells), 1), 0.5), 0.25
+    first, groups = distinct(pieces, *np.rint((inner + outer) / size).T)  # edges are shared by several simplices
+    pieces = pieces[first]
+    inner = inner[first]
+    outer = outer[first]
+    edges = outer - inner
+    along = np.full((len(pieces), 1), 0.5)
+    step = 0.25
     while step * size >= _PRECISION / 2:
-        along[:, 0] += np.where(test(cells, inner + along * edges), step, -step)
+        along[:, 0] += np.where(test(pieces, inner + along * edges), step, -step)
         step /= 2
     points = np.where(along * size < _SNAP, inner, inner + along * edges)
     return np.where((1 - along) * size < _SNAP, outer, points)[groups]
 
 
-def _oriented(boxes: np.ndarray, corners: np.ndarray, signs: np.ndarray, least: float) -> Pieces:
+def _oriented(simplices: Polytopes, measures: Floats, least: float) -> Polytopes:
+    """Turns over those whose signed measure is negative, and drops those that have next to none."""
+    corners = simplices.corners
     if corners.shape[1] > 1:
-        corners[signs < 0, :2] = corners[signs < 0, 1::-1]
-    return Pieces(boxes, corners)[abs(signs) > least]
+        corners[measures < 0, :2] = corners[measures < 0, 1::-1]
+    return simplices[abs(measures) > least]
 
 
-def cut_boxes(test: Test, boxes: Pieces, holds: np.ndarray, size: float) -> tuple[Pieces, Pieces]:
-    """The simplices where the test holds, and those of its border, facing out. Their `cells` index the boxes.
-
-    `holds` is the test at the boxes' corners, which are in the order of `lattice`.
-    """
+def _kuhn_simplices(boxes: Polytopes, holds: Flags) -> tuple[Polytopes, Integers]:
+    """The boxes as simplices with the vertices where the test holds first, and the count of those in each."""
     dim = boxes.corners.shape[2]
     # Kuhn's simplices list their vertices in one order, so that the staircases of neighbours match.
     kuhn = np.cumsum([[0, *steps] for steps in permutations(2 ** np.arange(dim))], axis=1)
-    owners = np.repeat(np.arange(len(holds)), len(kuhn))
+    owners = np.repeat(np.arange(len(boxes)), len(kuhn))
     held = holds[:, kuhn].reshape(-1, dim + 1)
-    vertices = np.take_along_axis(np.tile(kuhn, (len(holds), 1)), np.argsort(~held, axis=1, kind="stable"), axis=1)
-    corners, counts = boxes.corners[owners[:, None], vertices], held.sum(axis=1)
+    vertices = np.take_along_axis(np.tile(kuhn, (len(boxes), 1)), np.argsort(~held, axis=1, kind="stable"), axis=1)
+    return Polytopes(owners, boxes.corners[owners[:, None], vertices]), held.sum(axis=1)
 
-    held = np.arange(dim + 1) < counts[:, None]
-    simplex, inner, outer = np.nonzero(held[:, :, None] & ~held[:, None, :])
-    crossings = _crossings(test, boxes.cells[owners[simplex]], corners[simplex, inner], corners[simplex, outer], size)
 
-    bodies, borders = [Pieces(owners, corners)[counts > dim]], []
-    for count in range(1, dim + 1):
-        chosen, others = counts == count, dim + 1 - count
-        own, table = corners[chosen], crossings[chosen[simplex]].reshape(-1, count, others, dim)
-        points = np.concatenate([own[:, :count, None], table], axis=2).reshape(-1, count * (others + 1), dim)
-        bodies += [Pieces(owners[chosen], points[:, path]) for path in _staircases(count, others + 1)]
-        for path in _staircases(count, others):
-            border = table.reshape(-1, count * others, dim)[:, path]
-            facing = np.sum(normals(border) * (own[:, count] - own[:, 0]), axis=1)
-            borders.append(_oriented(owners[chosen], border, facing, 1e-12 * size**dim))
-    body = Pieces.joined(bodies)
+def cut_boxes(test: Test, boxes: Polytopes, holds: Flags, size: float) -> tuple[Polytopes, Polytopes]:
+    """The simplices where the test holds, and those of its border, facing out. Their `owners` index the boxes.
+
+    `holds` (boxes, corners) is the test at the boxes' corners, which are in the order of `lattice`.
+    """
+    dim = boxes.corners.shape[2]
+    least = 1e-12 * size**dim
+    simplices, held_counts = _kuhn_simplices(boxes, holds)
+    held = np.arange(dim + 1) < held_counts[:, None]
+    edge_to_simplex, inner, outer = np.nonzero(held[:, :, None] & ~held[:, None, :])
+    pieces = boxes.owners[simplices.owners[edge_to_simplex]]
+    ends = simplices.corners[edge_to_simplex, inner], simplices.corners[edge_to_simplex, outer]
+    crossings = _crossings(test, pieces, *ends, size)
+
+    bodies = [simplices[held_counts > dim]]
+    borders = []
+    for inside in range(1, dim + 1):
+        outside = dim + 1 - inside
+        is_chosen = held_counts == inside
+        chosen = simplices[is_chosen]
+        table = crossings[is_chosen[edge_to_simplex]].reshape(-1, inside, outside, dim)
+        points = np.concatenate([chosen.corners[:, :inside, None], table], axis=2)
+        points = points.reshape(-1, inside * (outside + 1), dim)
+        bodies += [Polytopes(chosen.owners, points[:, path]) for path in _staircases(inside, outside + 1)]
+        outward = chosen.corners[:, inside] - chosen.corners[:, 0]
+        for path in _staircases(inside, outside):
+            border = Polytopes(chosen.owners, table.reshape(-1, inside * outside, dim)[:, path])
+            borders.append(_oriented(border, np.sum(normals(border.corners) * outward, axis=1), least))
+    body = Polytopes.joined(bodies)
     volumes = np.linalg.det(body.corners[:, 1:] - body.corners[:, :1])
-    return _oriented(body.cells, body.corners, volumes, 1e-12 * size**dim), Pieces.joined(borders)
+    return _oriented(body, volumes, least), Polytopes.joined(borders)

@@ -15,7 +15,7 @@ coordinates = st.floats(0.4, 0.6)  # so that a whole cell fits between the ball 
 def test_each_cut_cell_joins_a_near_whole_cell_through_wet_facets(dim, centre, radius, hole):
     ball = ag.Ball(centre[:dim], radius)
     mesh = unit_domain(dim, 14, ~ball if hole else ball).mesh
-    roots, to_root = mesh.aggregates.roots, mesh.aggregates.to_root
+    roots, to_root = mesh.aggregates.piece_to_root, mesh.aggregates.steps_to_root
     assert np.array_equal(mesh.aggregates.is_root, mesh.fractions == 1)
     assert np.array_equal(mesh.positions + to_root, mesh.positions[roots])
     assert abs(to_root).max() <= FAR
@@ -30,10 +30,10 @@ def test_a_cell_does_not_join_the_nearer_root_behind_a_wall():
         mesh = unit_domain(2, 10, ~ag.Box((0.5, -1), (0.59, 2)) - ag.Box((0.69, -1), (0.7, 0.25))).mesh
     column = mesh.positions[:, 0] == 5
     assert column.sum() == 10
-    assert np.all(mesh.aggregates.to_root[column, 0] >= 0)
+    assert np.all(mesh.aggregates.steps_to_root[column, 0] >= 0)
 
 
 def test_the_wetter_facet_breaks_a_tie():
     """The corner cell is as near to the root on its left as to the one below, whose facet is half dry."""
     mesh = unit_domain(2, 2, ~ag.Box((0.75, 0.5), (2, 2))).mesh
-    assert mesh.aggregates.to_root[3].tolist() == [-1, 0]
+    assert mesh.aggregates.steps_to_root[3].tolist() == [-1, 0]

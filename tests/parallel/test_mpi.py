@@ -78,7 +78,8 @@ def test_any_number_of_ranks_solves_the_same_problem(results, problem, ranks):
         elif key == "report":
             assert found == plain
         else:
-            assert found == pytest.approx(plain, rel=1e-4 if key in ("errors", "matrix") else 1e-7, abs=2e-8), key
+            tolerance = 1e-4 if key in ("errors", "matrix") else 1e-7
+            assert np.array(found) == pytest.approx(np.array(plain), rel=tolerance, abs=2e-8), key
 
 
 @needs_mpi
@@ -87,7 +88,7 @@ def test_the_small_problem_has_a_dry_rank_and_a_root_on_another_rank(tmp_path):
 from agfgen import *
 from mpi4py.MPI import COMM_WORLD as world
 mesh = Domain(Grid((0, 0), (1, 1), 4), Box((0.15, 0.25), (0.6, 0.5))).mesh
-dry, abroad = not mesh.owned.any(), not mesh.owned[mesh.aggregates.roots[mesh.owned]].all()
+dry, abroad = not mesh.owned.any(), not mesh.owned[mesh.aggregates.piece_to_root[mesh.owned]].all()
 print([any(world.allgather(flag)) for flag in (dry, abroad)])
 """
     assert output(4, tmp_path, "-c", script).strip() == "[True, True]"

@@ -60,7 +60,7 @@ def test_slit_with_no_whole_cell(dim, width, solver):
     cells = 24 if dim == 2 else 6
     domain = unit_domain(dim, cells, ag.LevelSet(abs(y - 0.3 - 0.37 * x) - width / cells / 2, name="body"))
     assert domain.mesh.fractions.max() < 1
-    assert abs(domain.mesh.aggregates.to_root).max() <= FAR
+    assert abs(domain.mesh.aggregates.steps_to_root).max() <= FAR
     found = errors(stokes_with_solution(domain, *quadratic_flow(dim)).solve(solver=solver), *quadratic_flow(dim))
     assert found["velocity H1"] < 1e-4
     assert found["pressure L2"] < 1e-3
@@ -128,7 +128,7 @@ def test_cubic_array_of_spheres_across_the_seams():
 def test_aggregates_cross_the_seam():
     domain = periodic(2, 10, ~Box((0.03, -1), (0.5, 2)))
     mesh = domain.mesh
-    assert np.all(mesh.positions[mesh.aggregates.roots[mesh.positions[:, 0] == 0], 0] == 9)
+    assert np.all(mesh.positions[mesh.aggregates.piece_to_root[mesh.positions[:, 0] == 0], 0] == 9)
     assert ag.permeability(domain, "y") == pytest.approx(0.53**3 / 12, rel=1e-9)
 
 

@@ -103,7 +103,7 @@ def test_serendipity_extension_drops_the_bubble_only_outside_roots():
 def test_each_outer_node_has_one_owner_and_always_the_same(extension, dim, data):
     grid, shape = data.draw(cuts(dim))
     space, again = (ag.FunctionSpace(ag.Domain(grid, shape), "Q", 2, extension=extension) for _ in range(2))
-    nodes, roots, places = space.dofmap, space.domain.mesh.aggregates.roots, lattice(space)
+    nodes, roots, places = space.dofmap, space.domain.mesh.aggregates.piece_to_root, lattice(space)
     assert np.array_equal(nodes.piece_to_nodes, again.dofmap.piece_to_nodes)
     assert (nodes.constraints != again.dofmap.constraints).nnz == 0
     assert set(nodes.piece_to_nodes[np.unique(roots)].ravel()) == set(range(nodes.free))

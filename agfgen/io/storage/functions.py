@@ -4,27 +4,28 @@ import json
 import os
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
+from agfgen.arrays import Integers
 from agfgen.domain.domain import Domain
 from agfgen.errors import AgfgenError, brief
 from agfgen.io.storage.archive import read_rows, write_archive
 from agfgen.io.storage.expressions import decode, encode
 from agfgen.mesh.grid import Grid
-from agfgen.parallel import world
-from agfgen.parallel.slabs import Slabs
-from agfgen.shapes.shape import Shape
+from agfgen.parallel.slabs import Entries, Slabs
+from agfgen.shapes.base import Shape
 from agfgen.spaces.function import Function
 from agfgen.spaces.space import FunctionSpace
 
-FORMAT, VERSION = "agfgen functions", 1
+FORMAT = "agfgen functions"
+VERSION = 1
 
 
-def _as_data(thing: Any, arrays: dict[str, Any]) -> Any:
+def _as_data(thing: object, arrays: dict[str, Entries | Slabs]) -> object:
     """For JSON. Large arrays go into `arrays`."""
     if isinstance(thing, Mapping):
         return {key: _as_data(value, arrays) for key, value in thing.items()}
@@ -33,12 +34,13 @@ def _as_data(thing: Any, arrays: dict[str, Any]) -> Any:
     if isinstance(thing, sp.Basic):
         return {"expression": encode(thing)}
     if isinstance(thing, Slabs) or (isinstance(thing, np.ndarray) and thing.size > 9):
-        arrays[name := f"array{len(arrays)}"] = thing
+        name = f"array{len(arrays)}"
+        arrays[name] = thing
         return {"array": name}
     return thing.tolist() if isinstance(thing, np.ndarray | np.generic) else thing
 
 
-def _from_data(data: Any, arrays: Mapping[str, np.ndarray]) -> Any:
+def _from_data(data: object, arrays: Mapping[str, Entries]) -> Any:
     match data:
         case {"expression": rows}:
             return decode(rows)
@@ -52,20 +54,36 @@ def _from_data(data: Any, arrays: Mapping[str, np.ndarray]) -> Any:
     return data
 
 
-def _checked_path(path: Any) -> str:
+def _checked_path(path: object) -> str:
     if not isinstance(path, str | os.PathLike):
         raise AgfgenError(f"The first argument must be the path of a file, not {brief(repr(path))}.")
     return os.fspath(path)
 
 
-def save(path: str | os.PathLike[str], functions: Any) -> None:
-    """Writes a Function, or a tuple of Functions on one domain, with all that `load` needs to rebuild it."""
-    path, several = _checked_path(path), isinstance(functions, tuple | list)
-    group = list(functions) if several else [functions]
+def save(path: str | os.PathLike[str], functions: Function | Sequence[Function]) -> None:
+    """Writes Functions with all that `load` needs to rebuild them: their spaces, their grid and their shape.
+
+    Parameters
+    ----------
+    path : str or path
+        The file is written whole or not at all.
+    functions : Function, or a tuple of Functions on one Domain
+
+    Examples
+    --------
+    >>> import agfgen as ag
+    >>> V = ag.FunctionSpace(ag.Domain(ag.Grid((0, 0), (1, 1), 2)), "Q", 1)
+    >>> ag.save("pair.agf", (ag.Function(V), ag.Function(V)))
+    >>> len(ag.load("pair.agf"))
+    2
+    """
+    path = _checked_path(path)
+    several = isinstance(functions, tuple | list)
+    group = list(functions) if isinstance(functions, tuple | list) else [functions]
     if not all(isinstance(function, Function) for function in group) or len({f.space.domain for f in group}) != 1:
         raise AgfgenError(f"save takes a Function, or a tuple of Functions on one Domain, not {brief(functions)}.")
     domain = group[0].space.domain
-    arrays: dict[str, Any] = {}
+    arrays: dict[str, Entries | Slabs] = {}
     header = {
         "format": FORMAT,
         "version": VERSION,
@@ -77,49 +95,79 @@ def save(path: str | os.PathLike[str], functions: Any) -> None:
     }
     arrays["header"] = np.frombuffer(json.dumps(_as_data(header, arrays)).encode(), np.uint8)
     # Cell by cell, so that the file does not depend on how nodes are numbered or aggregated.
-    owned = domain.mesh.owned
-    rows = {"cells": domain.mesh.positions[owned]}
+    mesh = domain.mesh
+    tables: dict[str, Entries] = {"cells": mesh.leaves[mesh.owned].grid_cells}
     for index, function in enumerate(group):
-        rows[f"values{index}"] = function.storage.nodal_values()[function.space.dofmap.piece_to_nodes[owned]]
-    count = world.count(owned.sum())
-    write_archive(path, arrays | {name: Slabs(own, (count, *own.shape[1:])) for name, own in rows.items()})
+        tables[f"values{index}"] = function.storage.nodal_values()[function.space.dofmap.piece_to_nodes[mesh.owned]]
+    count = mesh.count(mesh.owned)
+    write_archive(path, arrays | {name: Slabs(own, (count, *own.shape[1:])) for name, own in tables.items()})
 
 
-def _stored_rows(archive: zipfile.ZipFile, domain: Domain) -> np.ndarray:
-    """For each active cell, its row in the file, or -1."""
-    mesh, rows = domain.mesh, np.full(len(domain.mesh.positions) + 1, -1)
-    for first, positions in read_rows(archive, "cells"):
-        rows[mesh.number[mesh.window.flat(positions)]] = first + np.arange(len(positions))
-    return rows[:-1]
+def _stored_rows(archive: zipfile.ZipFile, domain: Domain) -> Integers:
+    """For each piece, its row in the file, or -1."""
+    piece_to_row = np.full(len(domain.mesh), -1)
+    for first, cells in read_rows(archive, "cells"):
+        if np.any((cells < 0) | (cells >= domain.grid.cells)):
+            raise ValueError("cells are beyond the grid")
+        pieces = domain.mesh.pieces_at(cells + 0.5)
+        known = np.flatnonzero(pieces >= 0)
+        piece_to_row[pieces[known]] = first + known
+    return piece_to_row
 
 
-def _fill(function: Function, archive: zipfile.ZipFile, name: str, rows: np.ndarray) -> None:
-    nodes, filled = function.space.dofmap, 0
-    cells, local = np.divmod(nodes.homes[: nodes.owned], function.space.element.size)
-    values, wanted = function.values.reshape(-1, function.space.components), rows[cells]
+def _fill(function: Function, archive: zipfile.ZipFile, name: str, piece_to_row: Integers) -> None:
+    dofmap = function.space.dofmap
+    node_to_row = piece_to_row[dofmap.node_to_piece]
+    node_to_local = dofmap.node_to_local
+    values = function.values.reshape(-1, function.space.components)
+    filled = 0
     for first, stored in read_rows(archive, name):
-        here = np.flatnonzero((first <= wanted) & (wanted < first + len(stored)))
-        values[here], filled = stored[wanted[here] - first, local[here]], filled + len(here)
+        nodes = np.flatnonzero((first <= node_to_row) & (node_to_row < first + len(stored)))
+        values[nodes] = stored[node_to_row[nodes] - first, node_to_local[nodes]]
+        filled += len(nodes)
     if filled < len(values):
         raise ValueError("cells are missing")
 
 
-def _rebuild(header: dict[str, Any], arrays: Any) -> list[Function]:
+def _rebuild(header: dict[str, Any], arrays: np.lib.npyio.NpzFile) -> list[Function]:
+    archive = arrays.zip
+    assert archive is not None
     domain = Domain(Grid(**header["grid"]), _from_data(header["shape"], arrays), header["root_fraction"])
-    stored = domain.mesh.regions_with(_stored_rows(arrays.zip, domain) >= 0)
-    domain = domain._only(np.flatnonzero(stored)) if stored.any() else domain  # `permeability` leaves some out
-    functions, rows = (
-        [Function(FunctionSpace(domain, **space)) for space in header["spaces"]],
-        _stored_rows(arrays.zip, domain),
-    )
-    with world.apart():
-        for index, function in enumerate(functions):
-            _fill(function, arrays.zip, f"values{index}", rows)
+    is_stored = domain.mesh.regions_with(_stored_rows(archive, domain) >= 0)
+    if is_stored.any():  # `permeability` leaves some regions out
+        domain = domain.of_regions(np.flatnonzero(is_stored))
+    piece_to_row = _stored_rows(archive, domain)
+    functions = [Function(FunctionSpace(domain, **space)) for space in header["spaces"]]
+
+    def fill_all(listed: list[Function]) -> None:
+        for index, function in enumerate(listed):
+            _fill(function, archive, f"values{index}", piece_to_row)
+
+    domain.mesh.map(fill_all, [functions])
     return functions
 
 
-def load(path: str | os.PathLike[str]) -> Any:
-    """What `save` wrote: a Function or a tuple of them. `function.space.domain` is the domain."""
+def load(path: str | os.PathLike[str]) -> Function | tuple[Function, ...]:
+    """Reads what `save` wrote, with this or any earlier release, on any count of ranks.
+
+    Parameters
+    ----------
+    path : str or path
+
+    Returns
+    -------
+    Function or tuple of Function
+        As they were given to `save`. ``function.space.domain`` is their Domain.
+
+    Examples
+    --------
+    >>> import agfgen as ag
+    >>> from sympy.abc import x, y
+    >>> V = ag.FunctionSpace(ag.Domain(ag.Grid((0, 0), (1, 1), 2)), "Q", 1)
+    >>> ag.save("u.agf", ag.Function(V).interpolate(x * y))
+    >>> float(ag.load("u.agf").at((0.5, 0.5)))
+    0.25
+    """
     path = _checked_path(path)
     try:
         with open(path, "rb") as file, np.load(file, allow_pickle=False) as arrays:

@@ -21,14 +21,14 @@ def pattern(space: Space) -> np.ndarray:
     So it has a share of any mode that a system holds only weakly.
     """
     mesh = space.domain.mesh
-    waves = np.cos(np.pi * (mesh.positions + 0.5) / mesh.grid.cells)
+    waves = np.cos(np.pi * mesh.leaves.relative_centres())
     terms = np.column_stack([np.ones(len(waves)), waves])
     components = sum(part.components for part in space.parts)
     weights = (np.arange(1, components + 1)[:, None] * _GOLDEN * np.sqrt([1, 2, 3, 7][: terms.shape[1]])) % 1 - 0.5
     weights[:, 0] += 1
     pieces = []
     for part in space.parts:
-        pieces.append(np.einsum("nt,ct->nc", terms, weights[: part.components])[part.dofmap.home_cells].ravel())
+        pieces.append(np.einsum("nt,ct->nc", terms, weights[: part.components])[part.dofmap.node_to_piece].ravel())
         weights = weights[part.components :]
     return np.concatenate(pieces) + 0.2 * noise(space.local_size, 1)
 

@@ -17,13 +17,7 @@ Table = np.ndarray  # (regions, fields)
 def regions_of(space: Space) -> np.ndarray:
     """The connected region of each unknown."""
     regions = space.domain.mesh.regions
-    return np.concatenate([np.repeat(regions[part.dofmap.home_cells], part.components) for part in space.parts])
-
-
-def region_volumes(space: Space) -> np.ndarray:
-    """In cells."""
-    mesh = space.domain.mesh
-    return world.total(np.bincount(mesh.regions, mesh.fractions * mesh.owned, mesh.region_count))
+    return np.concatenate([np.repeat(regions[part.dofmap.node_to_piece], part.components) for part in space.parts])
 
 
 def unknowns_in(space: Space, cells: np.ndarray) -> np.ndarray:

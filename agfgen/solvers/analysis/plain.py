@@ -9,7 +9,7 @@ import numpy as np
 
 from agfgen.parallel import world
 from agfgen.solvers.analysis.equations import Equations
-from agfgen.solvers.analysis.fields import region_volumes, regions_of
+from agfgen.solvers.analysis.fields import regions_of
 from agfgen.solvers.nullspace.affine import AffineFields
 
 _MOST_ANISOTROPY = 200  # of the material, and of the cells' sides squared
@@ -61,7 +61,7 @@ def _rigid_motions(equations: Equations, lead: int) -> list[np.ndarray]:
         return [np.ones(space.local_size) / np.sqrt(space.components)]
     affine = AffineFields(space)
     grid = space.domain.grid
-    slopes = grid.spacing / (grid.upper - grid.lower).max()
+    slopes = affine.coordinates.units / grid.extent.max()
     candidates = np.eye(affine.count).reshape(space.components, affine.width, -1)
     weights = list(candidates[:, 0])
     if space.components == grid.dim:
@@ -74,17 +74,17 @@ def _is_held_firmly(equations: Equations, lead: int, mass: float, stiffness: flo
     block = equations.operator.blocks[lead][lead]
     domain = equations.space.domain
     grid = domain.grid
-    volumes = region_volumes(block.test) * np.prod(grid.spacing)
+    volumes = domain.mesh.region_volumes
     regions = regions_of(block.test)
     motions = _rigid_motions(equations, lead)
     reactions = (block @ motion for motion in motions)
     works = [[np.bincount(regions, reaction * motion, len(volumes)) for motion in motions] for reaction in reactions]
     energies = np.linalg.eigvalsh(world.total(np.array(works)).T)
-    weakest = _WEAKEST_HOLD * stiffness * volumes / (grid.upper - grid.lower).max() ** 2
+    weakest = _WEAKEST_HOLD * stiffness * volumes / grid.extent.max() ** 2
     loose = (energies < weakest[:, None]).sum(axis=1) * (block.copies if len(motions) == 1 else 1)
     if null := equations.null:
         loose -= np.sum([null.affine.of_part(lead, mode).any(axis=(1, 2)) for mode in null.modes], axis=0)
-    firmest = _FIRMEST_HOLD * stiffness * sum(domain._areas.values()) / grid.spacing.min() + weakest.sum()
+    firmest = _FIRMEST_HOLD * stiffness * sum(domain.boundary.areas.values()) / domain.mesh.forest.finest_sides.min() + weakest.sum()
     return bool(np.all(loose <= 0) and energies[:, -1].sum() <= firmest + 2 * mass * volumes.sum())
 
 
@@ -101,8 +101,8 @@ def is_plain(equations: Equations) -> bool:
     if mass < 0 or (mass and saddle) or not np.array_equal(masses, mass * np.eye(len(masses))):
         return False
     stiffnesses = _stiffnesses(coefficients)
-    spacing = equations.space.domain.grid.spacing
-    if not 0 < stiffnesses[-1] * (spacing.max() / spacing.min()) ** 2 <= _MOST_ANISOTROPY * stiffnesses[0]:
+    sides = equations.space.domain.mesh.forest.coarsest_sides
+    if not 0 < stiffnesses[-1] * (sides.max() / sides.min()) ** 2 <= _MOST_ANISOTROPY * stiffnesses[0]:
         return False
     if saddle:
         own = abs(equations.operator.blocks[saddle.pressure][saddle.pressure].diagonal())

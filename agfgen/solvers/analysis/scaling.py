@@ -100,11 +100,11 @@ class Scales:
 
 def is_symmetric(operator: BlockOperator) -> bool:
     """Whether the blocks on the diagonal are, nearly enough for the multigrid. Convection shows on smooth vectors."""
+    phases = (2 * np.pi * operator.test.domain.mesh.leaves.relative_centres()).astype(np.float32)  # which is quicker
+    waves = [wave(phases).sum(axis=1, dtype=float) for wave in (np.sin, np.cos)]
     for i, row in enumerate(operator.blocks):
         space = row[i].test
-        along = zip(space.domain.grid.cells, space.domain.mesh.positions.T, strict=True)
-        waves = np.sum([np.exp(2j * np.pi * np.arange(count) / count)[at] for count, at in along], axis=0)
-        x, y = (np.repeat(wave[space.dofmap.home_cells], space.components) for wave in (waves.imag, waves.real))
+        x, y = (np.repeat(wave[space.dofmap.node_to_piece], space.components) for wave in waves)
         (xx, yx), (xy, yy) = ((vectors.dot(x, image), vectors.dot(y, image)) for image in (row[i] @ x, row[i] @ y))
         if abs(xy - yx) > 1e-6 * abs(xx + yy):
             return False

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agfgen.assembly.operators import unknowns_at
+from agfgen.assembly.parts import unknowns_at
 from agfgen.spaces.space import Space
 
 

@@ -5,7 +5,6 @@ import numpy as np
 from agfgen.errors import AgfgenError
 from agfgen.parallel import world
 from agfgen.solvers.analysis.equations import Equations
-from agfgen.solvers.analysis.fields import region_volumes
 from agfgen.solvers.nullspace.space import NullSpace
 
 # A net source, against all sources, that is put down to quadrature: silently, and with a warning.
@@ -29,7 +28,7 @@ def _rounding(null: NullSpace, equations: Equations, sizes: np.ndarray, x: np.nd
         others[place][floats[null.regions[place]]] = 0
         if equations.fields.is_one_field(number):
             nearby[place] = np.repeat(sizes[place].reshape(-1, part.components).max(axis=1), part.components)
-    volumes = region_volumes(space)
+    volumes = space.domain.mesh.sum_by_region(space.domain.mesh.fractions)  # in cells
     shares = np.where(volumes < 1, _CUT_ERROR / volumes, _ROUNDING)
     rounding = shares[:, None] * null.balancing.gross_products(nearby + equations.gross(others))
     if null.is_affine:
@@ -42,14 +41,8 @@ def _rounding(null: NullSpace, equations: Equations, sizes: np.ndarray, x: np.nd
     return rounding + _SOLVE_ERROR * loads * weights
 
 
-def _where(null: NullSpace, region: int) -> str:
-    mesh = null.affine.mesh
-    first = np.flatnonzero((mesh.regions == region) & mesh.owned)[:1]
-    return mesh.grid.describe(np.concatenate(world.collect(mesh.positions[first]))[0] + 0.5)
-
-
 def _describe(null: NullSpace, pressure: int | None, region: int, mode: int, net: float) -> str:
-    where = _where(null, region)
+    where = null.affine.mesh.describe_region(region)
     affine = null.affine
     weights = [affine.of_part(part, null.modes[mode])[region] for part in range(len(affine.space.parts))]
     if [part for part, own in enumerate(weights) if own.any()] == [pressure]:
@@ -57,7 +50,7 @@ def _describe(null: NullSpace, pressure: int | None, region: int, mode: int, net
             f"The boundary data give a net flux of {abs(net):.6g} through the walls of the closed region "
             f"at {where}: balance inflow and outflow, or open a boundary with a traction condition."
         )
-    if slope := max(abs(own[:, 1:] / affine.mesh.grid.spacing).max() for own in weights):
+    if slope := max(abs(own[:, 1:] / affine.coordinates.units).max() for own in weights):
         return (
             f"Nothing keeps the region at {where} from turning or tilting, and the loads on it have a moment of "
             f"{abs(net) / slope:.6g}, not zero: balance them, or give the solution's value on more of its boundary."
@@ -83,7 +76,7 @@ def imbalance(null: NullSpace, equations: Equations, b: np.ndarray, sizes: np.nd
     if not null.is_affine:  # the weights then have the error of the discretisation
         space = null.affine.space
         order = min(max(part.order, 0.5) for part in space.parts)
-        tolerated = float(np.clip((2 / max(space.domain.grid.cells)) ** (2 * order), _TOLERATED, 0.05))
+        tolerated = float(np.clip((2 / space.domain.mesh.forest.resolution) ** (2 * order), _TOLERATED, 0.05))
     # A net force has a moment too, so it is the one to name.
     is_level = ~null.modes.reshape(*null.used.shape, -1, null.affine.width)[..., 1:].any(axis=(2, 3)).T
     region, mode = np.unravel_index(np.argmax(excess + (is_level & (excess > tolerated))), excess.shape)

@@ -15,17 +15,17 @@ from agfgen.assembly.integrals import PreparedForm, PreparedIntegral
 from agfgen.codegen.integrand import Derivative
 from agfgen.codegen.sums import has_lost_term
 from agfgen.codegen.terms import Term
-from agfgen.cut.rules import Entities
+from agfgen.cut.batch import CellBatch
 from agfgen.cut.switches.search import has_switches
 from agfgen.domain.domain import Domain
 from agfgen.domain.kinks import split_at_kinks
-from agfgen.domain.measures import entities_of
+from agfgen.domain.measures import batches_of
 from agfgen.forms.arguments import TEST, Argument
 from agfgen.forms.operators import grad
 from agfgen.forms.sampled import Sample
 from agfgen.forms.terminals import MINUS, PLUS, Field, Normal, on_one_side, terminals_in
 from agfgen.forms.variation import coefficient_of
-from agfgen.spaces.pointwise import Coefficients
+from agfgen.spaces.coefficients import Coefficients
 from agfgen.spaces.space import Space
 
 
@@ -59,11 +59,11 @@ class Zone:
     degree: int
 
     @cached_property
-    def entities(self) -> list[Entities]:
+    def entities(self) -> list[CellBatch]:
         measures = [prepared.integral.measure for prepared in self.integrals]
         if len(measures) == 1 and (measures[0].parts == self.parts):
-            return self.integrals[0].entities
-        entities = entities_of(self.domain.mesh, self.kind, self.parts)
+            return self.integrals[0].batches
+        entities = batches_of(self.domain.mesh, self.kind, self.parts)
         integrands = sp.Tuple(*(prepared.integral.integrand for prepared in self.integrals))
         return split_at_kinks(self.domain.mesh, entities, integrands)
 
@@ -76,7 +76,7 @@ def _boundary_zones(form: PreparedForm) -> dict[tuple[str, ...], list[PreparedIn
     """The integrals on each group of pieces of the boundary."""
     integrals = [prepared for prepared in form.integrals if prepared.integral.measure.kind == "ds"]
     groups: dict[tuple[PreparedIntegral, ...], list[str]] = defaultdict(list)
-    for key, piece in form.domain._pieces.items():
+    for key, piece in form.domain.boundary.parts.items():
         names = {key, *piece.names}
         covering = (p for p in integrals if not p.integral.measure.parts or names & {*p.integral.measure.parts})
         groups[tuple(covering)].append(key)

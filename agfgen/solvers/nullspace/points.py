@@ -4,11 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from agfgen.cut.rules import Entities, Rule
+from agfgen.cut.batch import CellBatch
+from agfgen.cut.rules import Rule
+from agfgen.spaces.points import PointBatch
 from agfgen.solvers.nullspace.affine import AffineFields
 from agfgen.solvers.nullspace.conditions import Condition, Product, Zone
 from agfgen.solvers.nullspace.elimination import ROUNDING, Rows
-from agfgen.spaces.pointwise import Batch, Coefficients
+from agfgen.spaces.coefficients import Coefficients
 
 _BATCH_POINTS = 30_000
 
@@ -16,7 +18,7 @@ _BATCH_POINTS = 30_000
 class Points:
     """The quadrature points of some entities of a zone."""
 
-    def __init__(self, zone: Zone, entities: Entities, chosen: np.ndarray, affine: AffineFields) -> None:
+    def __init__(self, zone: Zone, entities: CellBatch, chosen: np.ndarray, affine: AffineFields) -> None:
         self.affine = affine
         rule = entities.rule(zone.degree, chosen)
         counts = rule.stop - rule.start
@@ -27,8 +29,8 @@ class Points:
             self.normals[abs(self.normals) < ROUNDING] = 0  # as on a wall that was turned by a right angle
         stops = np.cumsum(counts)
         self.rule = Rule(rule.points.take(indices, axis=1), self.weights, stops - counts, stops, self.normals)
-        sides = [cells[chosen] for cells in (entities.cells, entities.others) if cells is not None]
-        self.batch = Batch(zone.domain, self.rule, sides, entities.axis)
+        sides = entities.sides_of(chosen)
+        self.batch = PointBatch(affine.mesh, self.rule, sides, entities.axis)
         self.cells = np.repeat(sides[0], counts)
         self.regions = affine.mesh.regions[self.cells]
         self._fields: dict[Coefficients, np.ndarray] = {}
@@ -44,14 +46,13 @@ class Points:
 
     def _candidate(self, product: Product, candidate: int) -> tuple[np.ndarray | float, np.ndarray | float]:
         """The product's derivative of a candidate, and the size of the numbers that it comes from."""
-        grid = self.affine.mesh.grid
+        coordinates = self.affine.coordinates
         axis = candidate % self.affine.width - 1
         if axis < 0:
             return 1.0, 1.0
         if any(product.own.orders):
-            return 1 / grid.spacing[axis], 1 / grid.spacing[axis]
-        reach = max(abs(grid.lower[axis]), abs(grid.upper[axis])) / grid.spacing[axis] + grid.cells[axis]
-        return self.affine.corners[self.cells, axis] + self.rule.points[axis], reach
+            return 1 / coordinates.units[axis], 1 / coordinates.units[axis]
+        return coordinates.at(self.cells, self.rule.points.T, axis), coordinates.reach[axis]
 
     def rows(self, condition: Condition, wanted: np.ndarray) -> Rows:
         """One for each point, on those candidates that are `wanted`."""
@@ -69,17 +70,17 @@ class Points:
         return Rows(self.regions, np.array(candidates, int), values.T, ROUNDING * sizes.T)
 
 
-def one_in_each_region(zone: Zone, entities: Entities, affine: AffineFields) -> np.ndarray:
+def one_in_each_region(zone: Zone, entities: CellBatch, affine: AffineFields) -> np.ndarray:
     """The entity whose points are likely to be furthest apart."""
-    fractions = affine.mesh.fractions[entities.cells]
+    fractions = affine.mesh.fractions[entities.pieces]
     ranks = abs(fractions - 0.5) if zone.kind == "ds" else -fractions
-    regions = affine.mesh.regions[entities.cells]
+    regions = affine.mesh.regions[entities.pieces]
     least = np.full(affine.mesh.region_count, np.inf)
     np.minimum.at(least, regions, ranks)
     best = np.flatnonzero(ranks == least[regions])
     return np.sort(best[np.unique(regions[best], return_index=True)[1]])
 
 
-def batches(zone: Zone, entities: Entities, chosen: np.ndarray) -> Iterator[np.ndarray]:
+def batches(zone: Zone, entities: CellBatch, chosen: np.ndarray) -> Iterator[np.ndarray]:
     turns = np.cumsum(entities.cost(zone.degree)[chosen]) // _BATCH_POINTS
     return (batch for batch in np.split(chosen, np.flatnonzero(np.diff(turns)) + 1) if len(batch))

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from agfgen.assembly.integrals import PreparedForm
-from agfgen.cut.rules import Entities
+from agfgen.cut.batch import CellBatch
 from agfgen.forms.arguments import TEST, TRIAL
 from agfgen.parallel import world
 from agfgen.solvers.nullspace.affine import AffineFields
@@ -59,11 +59,11 @@ class _Search:
     def _everywhere(self, zone: Zone, left: Combinations, conditions: list[Condition]) -> Iterator[Points]:
         """The points of all regions in which the conditions still have something to rule out."""
 
-        def waiting(entities: Entities, chosen: np.ndarray) -> np.ndarray:
-            return chosen[self._open(left, conditions)[1][self.affine.mesh.regions[entities.cells[chosen]]]]
+        def waiting(entities: CellBatch, chosen: np.ndarray) -> np.ndarray:
+            return chosen[self._open(left, conditions)[1][self.affine.mesh.regions[entities.pieces[chosen]]]]
 
         for entities in zone.entities:
-            for batch in batches(zone, entities, waiting(entities, np.arange(len(entities.cells)))):
+            for batch in batches(zone, entities, waiting(entities, np.arange(len(entities)))):
                 if len(batch := waiting(entities, batch)):
                     yield Points(zone, entities, batch, self.affine)
 
@@ -120,7 +120,14 @@ class _Search:
         moved = [product for product in divergences if left.regions_using(self.affine.seen_by(product.own)).any()]
         if not moved:
             return modes
-        return larger(modes, self._sweep(left, _conditions(reading.by_parts(moved))).packed())
+        by_parts = self._sweep(left, _conditions(reading.by_parts(moved)))
+        found = by_parts.packed()
+        if np.all(counts_of(found) <= counts_of(modes)):
+            return modes
+        # A mode that is free cell by cell has been judged already, and with no large fluxes to hide a weak term.
+        in_cells = {zone: listed for zone, listed in conditions.items() if zone.kind == "dx"}
+        is_new = counts_of(self._sweep(by_parts, in_cells).packed()) < counts_of(found)
+        return larger(modes, found * is_new[:, None])[: np.maximum(counts_of(modes), counts_of(found) * is_new).max()]
 
 
 def counts_of(modes: np.ndarray) -> np.ndarray:

@@ -8,7 +8,8 @@ import scipy.sparse
 
 from agfgen.assembly.assemble import assemble_operator
 from agfgen.assembly.integrals import PreparedForm
-from agfgen.assembly.operators import BlockOperator, Operator, SparsePart, sparse_source
+from agfgen.assembly.operators import BlockOperator, Operator
+from agfgen.assembly.parts import SparsePart, sparse_source
 from agfgen.forms.arguments import TestFunction, TrialFunction
 from agfgen.forms.form import dx
 from agfgen.jit.library import load_all

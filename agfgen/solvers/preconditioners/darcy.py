@@ -35,15 +35,17 @@ def _root_means(space: FunctionSpace, values: np.ndarray) -> np.ndarray:
 def _is_narrow(cycle: Multigrid, viscosity: float) -> bool:
     """From one cycle on a force in the whole cells, which needs no assembly."""
     space = cycle.smoother.operator.test
-    grid, mesh = space.domain.grid, space.domain.mesh
-    nodes = space.dofmap.piece_to_nodes[(mesh.fractions == 1) & mesh.owned]
-    shares = np.bincount(nodes.ravel(), minlength=space.dofmap.free) * np.prod(grid.spacing) / nodes.shape[1]
+    mesh = space.domain.mesh
+    is_whole = (mesh.fractions == 1) & mesh.owned
+    nodes = space.dofmap.piece_to_nodes[is_whole]
+    node_volumes = np.repeat(mesh.leaves.volumes[is_whole] / space.element.size, space.element.size)
+    shares = np.bincount(nodes.ravel(), node_volumes, space.dofmap.free)
     force = np.repeat(space.dofmap.sum_up(shares), space.components)
     guess = cycle @ force
     if not (energy := vectors.dot(guess, cycle.smoother.operator @ guess)):
         return True
     work = vectors.dot(force, guess) ** 2 / energy  # of the best multiple, so that a weaker cycle judges alike
-    return np.pi**2 * viscosity * work <= _NARROW * world.total(force.sum()) * (grid.upper - grid.lower).max() ** 2
+    return np.pi**2 * viscosity * work <= _NARROW * world.total(force.sum()) * space.domain.grid.extent.max() ** 2
 
 
 def _mobility(cycle: Multigrid, cells: FunctionSpace) -> np.ndarray:
@@ -60,7 +62,7 @@ def darcy_solver(
 ) -> Callable[[np.ndarray], np.ndarray] | None:
     velocities, pressures = gradient.test, gradient.trial
     domain = velocities.domain
-    grid, volume = domain.grid, domain._volume
+    volume = domain.mesh.volume
     if not (velocities.extension and pressures.extension):
         return None
     mu, scale = (float(f) if f.is_number else assemble(f * dx(domain=domain)) / volume for f in (viscosity, coupling))
@@ -68,14 +70,17 @@ def darcy_solver(
         return None
     cells = FunctionSpace(domain, "DP", 0)
     w, leak = Function(cells), Function(cells)
-    w.values = np.maximum(_mobility(cycle, cells), 1e-4 * grid.spacing.min() ** 2 / mu)
+    roots = domain.mesh.leaves[cells.dofmap.node_to_piece]
+    w.values = np.maximum(_mobility(cycle, cells), 1e-4 * roots.shortest_sides**2 / mu)
 
     # A constant pressure pushes only on open boundaries. There the pressure is held, half a cell away.
     push = gradient @ np.ones(pressures.local_size)
-    outward = np.sign(push) * (abs(push) > 1e-3 * abs(scale) ** 0.5 * np.prod(grid.spacing) / grid.spacing.max())
+    leaves = domain.mesh.leaves
+    facet_areas = np.repeat((leaves.volumes / leaves.longest_sides)[velocities.dofmap.node_to_piece], domain.dim)
+    outward = np.sign(push) * (abs(push) > 1e-3 * abs(scale) ** 0.5 * facet_areas)
     openings = abs(_root_means(pressures, divergence @ outward)) * pressures.element.size / abs(scale) ** 0.5
     leak.values = (
-        2 * openings / np.prod(grid.spacing) / grid.spacing.max() + 1e-2 / (grid.upper - grid.lower).max() ** 2
+        2 * openings / roots.volumes / roots.longest_sides + 1e-2 / domain.grid.extent.max() ** 2
     )
 
     space = FunctionSpace(domain, "Q", 1)

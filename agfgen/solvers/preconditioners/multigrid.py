@@ -6,22 +6,22 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from agfgen.assembly.operators import Operator, SparsePart, UniformPart, repeat_components
+from agfgen.assembly.operators import Operator
+from agfgen.assembly.parts import SparsePart, UniformPart, repeat_components
 from agfgen.linalg.algebraic import NodalTransfer, algebraic_levels
 from agfgen.parallel.threads import side_by_side
 from agfgen.solvers.preconditioners.smoother import Smoother
-from agfgen.spaces.function import node_places
 from agfgen.spaces.space import FunctionSpace
 
 
 def _local_prolongation(fine: FunctionSpace, coarse: FunctionSpace) -> np.ndarray:
-    points = np.array([fine.element.point(node) for node in fine.element.nodes], float)[:, None]
+    points = fine.local_places[:, None]
     return np.where(np.array(coarse.element.nodes), points, 1 - points).prod(axis=2)
 
 
 def _local_projection(fine: FunctionSpace, coarse: FunctionSpace) -> np.ndarray:
     """Drops the products of coordinates about the centre, which leaves the best linear function."""
-    points = np.array([fine.element.point(node) for node in fine.element.nodes], float)
+    points = fine.local_places
     corners = 2 * np.array(coarse.element.nodes) - 1
     return (1 + (2 * points - 1) @ corners.T) / len(corners)
 
@@ -43,7 +43,7 @@ def _galerkin(
 ) -> SparsePart | UniformPart:
     if isinstance(part, UniformPart):
         local = _local_prolongation(part.test, coarse)
-        return UniformPart(coarse, coarse, part.cells, np.ascontiguousarray(local.T @ part.local @ local), part.copies)
+        return UniformPart(coarse, coarse, part.pieces, np.ascontiguousarray(local.T @ part.local @ local), part.copies)
     up = repeat_components(up, coarse.components // part.copies)
     filled = np.flatnonzero(np.diff(part.matrix.indptr))
     return SparsePart(up[filled].T.tocsr() @ (part.matrix @ up)[filled], part.copies)
@@ -53,11 +53,8 @@ def _low_energy_modes(space: FunctionSpace, block: int) -> np.ndarray:
     """Constants, and rotations too if the components are those of a coupled vector."""
     modes = np.tile(np.eye(block), (space.dofmap.owned, 1, 1))
     if block == space.domain.dim:
-        cells, places = node_places(space)
         grid = space.domain.grid
-        points = (
-            (space.domain.mesh.positions[cells] + places - np.array(grid.cells) / 2) * grid.spacing / grid.spacing.max()
-        )
+        points = (space.node_points() - (grid.lower + grid.upper) / 2) / space.domain.mesh.forest.coarsest_sides.max()
         for i, j in itertools.combinations(range(block), 2):
             rotation = np.zeros((len(points), block, 1))
             rotation[:, i, 0], rotation[:, j, 0] = -points[:, j], points[:, i]

@@ -7,10 +7,12 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from agfgen.assembly.gather import sparse_struct
-from agfgen.assembly.operators import Operator, SparsePart, unknowns_at
+from agfgen.assembly.operators import Operator
+from agfgen.assembly.parts import SparsePart, unknowns_at
 from agfgen.assembly.sharing import SPLIT, Ghosts, global_numbers
 from agfgen.codegen.source import Source, plain_source
-from agfgen.domain.mesh import Mesh
+from agfgen.domain.cut_mesh import CutMesh
+from agfgen.mesh.colouring import Blocks, blocks
 from agfgen.jit.library import Struct
 from agfgen.jit.team import balanced_ends, run
 from agfgen.linalg.failures import NotPositiveError
@@ -25,12 +27,8 @@ def patches_source(copies: int) -> Source:
     return plain_source("linalg/patches.c.j2", copies=copies, split=SPLIT)
 
 
-def _boxes(mesh: Mesh, positions: np.ndarray, staggered: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The patch of each cell, and whether this rank solves it, as it does those that begin in its box."""
-    side, (lower, upper) = _PATCH_CELLS[mesh.grid.dim], mesh.window.box
-    boxes = (positions + staggered * side // 2) // side
-    corners = np.maximum(boxes * side - staggered * side // 2, 0)
-    return boxes, np.all((lower <= corners) & (corners < upper), axis=1)
+def _blocks(mesh: CutMesh, pieces: np.ndarray, staggered: bool) -> Blocks:
+    return blocks(mesh.leaves[pieces], mesh.forest.partition, _PATCH_CELLS[mesh.dim], staggered)
 
 
 class Boundary:
@@ -46,9 +44,9 @@ class Boundary:
         cells = np.flatnonzero(aggregates.is_root & aggregates.holds_cut if space.extension else mesh.fractions < 1)
         known = np.unique(space.dofmap.piece_to_nodes[cells])
         self.relaxed = unknowns_at(known[known < space.dofmap.owned], self.components)
-        cells = cells[np.any([_boxes(mesh, mesh.positions[cells], shift)[1] for shift in (False, True)], axis=0)]
+        cells = cells[_blocks(mesh, cells, False).is_own | _blocks(mesh, cells, True).is_own]
         nodes, members = np.unique(space.dofmap.piece_to_nodes[cells], return_inverse=True)
-        self.positions = mesh.positions[cells]
+        self.pieces = cells
         self.members = members.reshape(len(cells), space.element.size)  # of each cell, among `nodes`
         self.unknowns, self.matrix = unknowns_at(nodes, self.components), operator.rows(known)
         self.halo: Halo | None = None
@@ -110,16 +108,10 @@ class Patches:
 
     def __init__(self, boundary: Boundary, staggered: bool) -> None:
         self.source = patches_source(boundary.copies)
-        mesh = boundary.mesh
         self.ghosts = boundary.halo and [Ghosts(boundary.halo, boundary.copies) for _ in ("b", "x")]
-        boxes, mine = _boxes(mesh, boundary.positions, staggered)
-        boxes, last = boxes[mine], _boxes(mesh, np.array([mesh.grid.cells]) - 1, staggered)[0][0]
-        shades = np.where(mesh.grid.wraps & (boxes == last) & (last % 2 == 0), 2, boxes % 2)
-        colours = np.ravel_multi_index(tuple(shades.T), (3,) * len(last))
-        keys = colours * np.prod(last + 1) + np.ravel_multi_index(tuple(boxes.T), tuple(last + 1))
-        _, firsts, patch_of = np.unique(keys, return_index=True, return_inverse=True)
+        patches = _blocks(boundary.mesh, boundary.pieces, staggered)
         count = max(1, len(boundary.unknowns) // boundary.components)
-        patch, nodes = np.divmod(np.unique(patch_of[:, None] * count + boundary.members[mine]), count)
+        patch, nodes = np.divmod(np.unique(patches.leaf_to_block[:, None] * count + boundary.members[patches.is_own]), count)
         sizes = np.bincount(patch) * boundary.components
         strips = (sizes + 3) // 4
         starts, factor_starts = (np.append(0, np.cumsum(n)) for n in (sizes, 8 * strips * (strips + 1)))
@@ -133,7 +125,7 @@ class Patches:
             factors=np.empty(factor_starts[-1], np.float32),
             corrections=np.empty(starts[-1] * boundary.copies),
         )
-        ends = np.append(np.searchsorted(colours[firsts], world.distinct(colours)), len(firsts))
+        ends = np.append(np.searchsorted(patches.colours, world.distinct(patches.colours)), len(patches.colours))
         self.colours = [
             first + balanced_ends(factor_starts[first : last + 1], 10_000) for first, last in pairwise(ends)
         ]

@@ -3,7 +3,8 @@
 import numpy as np
 import scipy.sparse
 
-from agfgen.assembly.operators import Operator, SparsePart, unknowns_at
+from agfgen.assembly.operators import Operator
+from agfgen.assembly.parts import SparsePart, unknowns_at
 from agfgen.linalg.failures import NotPositiveError
 from agfgen.linalg.vectors import dot, mix, norm
 from agfgen.parallel import world

@@ -7,7 +7,6 @@ from xml.etree import ElementTree
 
 from agfgen.errors import AgfgenError
 from agfgen.io.atomic import whole_file
-from agfgen.parallel import world
 from agfgen.viz.paraview.pvtu import remove_pieces
 
 
@@ -41,7 +40,8 @@ def _remove(files: list[Path]) -> None:
                 remove_pieces(file)
 
 
-def _list_step(path: Path, time: float, suffix: str, pending: ExitStack) -> Path:
+def list_step(path: Path, time: float, suffix: str, pending: ExitStack) -> Path:
+    """The file for `time`, which becomes the last step when `pending` closes. A new run leaves no old later steps."""
     old = _steps(path)
     steps = [step for step in old if step[0] < time and not math.isclose(step[0], time, rel_tol=1e-13)]
     steps.append((time, _step_name(path, len(steps), suffix)))
@@ -54,8 +54,3 @@ def _list_step(path: Path, time: float, suffix: str, pending: ExitStack) -> Path
     pending.push(lambda failure, *_: None if failure else _remove(stale))
     ElementTree.ElementTree(root).write(pending.enter_context(whole_file(path)), encoding="utf-8", xml_declaration=True)
     return path.with_name(steps[-1][1])
-
-
-def add_step(path: Path, time: float, suffix: str, pending: ExitStack) -> Path:
-    """The file for `time`, which becomes the last step when `pending` closes. A new run leaves no old later steps."""
-    return world.on_first(lambda: _list_step(path, time, suffix, pending))

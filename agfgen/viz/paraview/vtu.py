@@ -6,9 +6,10 @@ from xml.sax.saxutils import escape
 
 import numpy as np
 
-from agfgen.domain.mesh import Mesh
+from agfgen.arrays import Floats, Integers
+from agfgen.domain.cut_mesh import CutMesh
 from agfgen.errors import AgfgenError
-from agfgen.spaces.function import Function, evaluate
+from agfgen.spaces.evaluation import Evaluator
 from agfgen.viz.paraview.pvtu import Arrays
 from agfgen.viz.simplices import distinct
 from agfgen.viz.tessellation import INTERIOR, Tessellation
@@ -16,10 +17,10 @@ from agfgen.viz.tessellation import INTERIOR, Tessellation
 BOUNDARY = "boundary"
 
 
-def geometry_arrays(mesh: Mesh) -> dict[str, np.ndarray]:
-    roots = (mesh.positions + mesh.aggregates.to_root).T
-    numbers = np.ravel_multi_index(tuple(roots), mesh.grid.cells, mode="wrap")  # the same on every rank
-    return {"cut_fraction": mesh.fractions, "aggregate": numbers, "region": mesh.regions}
+def geometry_arrays(mesh: CutMesh) -> dict[str, Floats | Integers]:
+    """Each has a row for each piece."""
+    root_keys = mesh.keys[mesh.aggregates.piece_to_root]  # which are the same on every rank
+    return {"cut_fraction": mesh.fractions, "aggregate": root_keys, "region": mesh.regions}
 
 
 def escaped(text: str) -> str:
@@ -30,24 +31,26 @@ def escaped(text: str) -> str:
     return text.encode("ascii", "xmlcharrefreplace").decode()
 
 
-def _padded(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+def _padded(values: Floats, shape: tuple[int, ...]) -> Floats:
     """ParaView knows vectors by their 3 components, and tensors by their 9."""
     if shape in ((2,), (2, 2)):
         return np.pad(values.reshape(-1, *shape), [(0, 0), *[(0, 1)] * len(shape)]).reshape(len(values), -1)
     return values if shape else values[:, 0]
 
 
-def _welded(positions: np.ndarray, fields: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def _welded(coordinates: Floats, fields: list[Floats]) -> tuple[Integers, Integers]:
     """The points to keep, and each point's new number. Points in one place become one unless a field jumps there."""
-    first, groups = distinct(*np.rint(positions * 2**30).T)
-    twins, same = first[groups], np.ones(len(positions), bool)
+    first, groups = distinct(*np.rint(coordinates * 2**30).T)
+    twins = first[groups]
+    is_continuous = np.ones(len(coordinates), bool)
     for values in fields:
         for column in values.T:
             with np.errstate(invalid="ignore"):
-                same &= abs(column - column[twins]) <= 1e-12 * (abs(column) + np.median(abs(column)))
-    own = np.arange(len(positions))
-    twins = np.where(same, twins, own)
-    return np.flatnonzero(twins == own), (np.cumsum(twins == own, dtype=np.int32) - 1)[twins]
+                is_continuous &= abs(column - column[twins]) <= 1e-12 * (abs(column) + np.median(abs(column)))
+    own = np.arange(len(coordinates))
+    twins = np.where(is_continuous, twins, own)
+    is_kept = twins == own
+    return np.flatnonzero(is_kept), (np.cumsum(is_kept, dtype=np.int32) - 1)[twins]
 
 
 def _legend(names: dict[int, str]) -> bytes:
@@ -59,34 +62,34 @@ def _legend(names: dict[int, str]) -> bytes:
     return f"<FieldData>\n{''.join(arrays)}</FieldData>\n".encode()
 
 
-def _listed(arrays: dict[str, np.ndarray]) -> list[tuple[str, str, int]]:
+def _listed(arrays: dict[str, Floats]) -> list[tuple[str, str, int]]:
     return [(name, array.dtype.name.capitalize(), array[0].size) for name, array in arrays.items()]
 
 
 def write_vtu(
     path: Path,
-    mesh: Mesh,
-    pieces: Tessellation,
+    mesh: CutMesh,
+    tessellation: Tessellation,
     labels: list[int],
-    functions: dict[str, tuple[Function, np.ndarray]],
-    cell_arrays: dict[str, np.ndarray],
+    functions: dict[str, Evaluator],
+    cell_arrays: dict[str, Floats | Integers],
 ) -> Arrays:
-    """`labels` are those of the legend. Each Function comes with its values at the nodes."""
+    """`labels` are those of the legend, and `cell_arrays` have a row for each piece."""
     import meshio  # slow to import
 
-    grid, blocks = mesh.grid, pieces.blocks
+    blocks = tessellation.blocks
     legend = _legend({label - INTERIOR: mesh.names[label] for label in labels if label != INTERIOR})
-    values = {name: evaluate(*function, pieces.cells, pieces.places) for name, function in functions.items()}
-    positions = mesh.positions[pieces.cells] + pieces.places
-    kept, numbers = _welded(positions, list(values.values()))
-    point_data = {name: _padded(values[name][kept], f.space.shape) for name, (f, _) in functions.items()}
+    values = {name: f.in_pieces(tessellation.pieces, tessellation.places) for name, f in functions.items()}
+    coordinates = mesh.leaves[tessellation.pieces].coordinates(tessellation.places)
+    kept, numbers = _welded(coordinates, list(values.values()))
+    point_data = {name: _padded(values[name][kept], f.space.shape) for name, f in functions.items()}
     content = meshio.Mesh(
-        np.pad(grid.lower + grid.spacing * positions[kept], [(0, 0), (0, 3 - grid.dim)]),
+        np.pad(mesh.forest.grid.points(coordinates[kept]), [(0, 0), (0, 3 - mesh.dim)]),
         [(block.kind, numbers[block.corners]) for block in blocks],
         point_data={escaped(name): array for name, array in point_data.items()},
         cell_data={
             BOUNDARY: [(block.labels - INTERIOR).astype(np.int32) for block in blocks],
-            **{name: [array[block.cells] for block in blocks] for name, array in cell_arrays.items()},
+            **{name: [array[block.pieces] for block in blocks] for name, array in cell_arrays.items()},
         },
     )
     # meshio leaves out field data, so the legend goes in as its file is copied.

@@ -1,10 +1,10 @@
 """`write`: fields and domains as files for ParaView."""
 
 import os
+from collections.abc import Mapping
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -14,9 +14,10 @@ from agfgen.domain.domain import Domain
 from agfgen.errors import AgfgenError, brief
 from agfgen.io.atomic import whole_file
 from agfgen.parallel import world
+from agfgen.spaces.evaluation import Evaluator
 from agfgen.spaces.function import Function
-from agfgen.viz.paraview.pvtu import write_pvtu
-from agfgen.viz.paraview.series import add_step
+from agfgen.viz.paraview.pvtu import Arrays, write_pvtu
+from agfgen.viz.paraview.series import list_step
 from agfgen.viz.paraview.vtu import BOUNDARY, escaped, geometry_arrays, write_vtu
 from agfgen.viz.tessellation import INTERIOR, Tessellation, tessellate
 
@@ -25,7 +26,7 @@ SUFFIX = ".pvtu" if world.SIZE > 1 else ".vtu"
 _of_series: WeakKeyDictionary[Domain, tuple[int, Tessellation]] = WeakKeyDictionary()
 
 
-def _checked_path(path: Any, time: Any) -> Path:
+def _checked_path(path: object, time: float | None) -> Path:
     name = os.fspath(path) if isinstance(path, str | os.PathLike) else None
     if not isinstance(name, str) or "\0" in name or Path(name).suffix.lower() not in (".vtu", ".pvtu", ".pvd"):
         raise AgfgenError(
@@ -43,7 +44,7 @@ def _checked_path(path: Any, time: Any) -> Path:
     return Path(name)
 
 
-def _domain_of(fields: dict[str, Any]) -> Domain:
+def _domain_of(fields: Mapping[str, Function | Domain]) -> Domain:
     if not fields:
         raise AgfgenError("There is nothing to write. Name each field, as in write(path, u=uh) or domain=domain.")
     for name, field in fields.items():
@@ -62,7 +63,7 @@ def _domain_of(fields: dict[str, Any]) -> Domain:
     return domain
 
 
-def write_fields(path: Path, fields: dict[str, Any], pending: ExitStack, repeatedly: bool = False) -> None:
+def write_fields(path: Path, fields: Mapping[str, Function | Domain], pending: ExitStack, repeatedly: bool = False) -> None:
     """The files get their names when `pending` closes."""
     domain = _domain_of(fields)
     functions = {name: field for name, field in fields.items() if isinstance(field, Function)}
@@ -71,25 +72,48 @@ def write_fields(path: Path, fields: dict[str, Any], pending: ExitStack, repeate
         raise AgfgenError(f"The file has an array of its own named {name!r}. Give that field another name.")
 
     order = max([2, *(function.space.order for function in functions.values())])
-    parts, known = order if domain.dim == 3 else 2 * order, _of_series.get(domain)
-    pieces = known[1] if known and known[0] == parts else tessellate(domain.mesh, parts)
-    labels = world.distinct(np.concatenate([np.zeros(0, int), *(block.labels for block in pieces.blocks)])).tolist()
+    parts = order if domain.dim == 3 else 2 * order
+    known_parts, tessellation = _of_series.get(domain, (0, None))
+    if tessellation is None or known_parts != parts:
+        tessellation = tessellate(domain.mesh, parts, np.flatnonzero(domain.mesh.owned), {})
+    own_labels = np.concatenate([np.zeros(0, int), *(block.labels for block in tessellation.blocks)])
+    labels = world.distinct(own_labels).tolist()
     if INTERIOR not in labels:
         raise AgfgenError("The domain is too small against its cells to be drawn. Fit the grid more closely round it.")
     if repeatedly:
-        _of_series[domain] = parts, pieces
-    nodal = {name: (function, function.storage.nodal_values()) for name, function in functions.items()}
-    piece = partial(write_vtu, mesh=domain.mesh, pieces=pieces, labels=labels, functions=nodal, cell_arrays=arrays)
+        _of_series[domain] = parts, tessellation
+    evaluators = {name: Evaluator(function.storage) for name, function in functions.items()}
+
+    def write_own(target: Path) -> Arrays:
+        return write_vtu(target, domain.mesh, tessellation, labels, evaluators, arrays)
+
     if path.suffix == ".pvtu":
-        write_pvtu(path, piece if pieces.blocks else None, pending)
+        write_pvtu(path, write_own if tessellation.blocks else None, pending)
     else:
-        piece(pending.enter_context(whole_file(path)))
+        write_own(pending.enter_context(whole_file(path)))
 
 
-def write(path: str | os.PathLike[str], /, *unnamed: Any, time: float | None = None, **fields: Any) -> None:
-    """Writes Functions of one Domain, clipped to it, for ParaView. A Domain as a field adds its cuts and aggregates.
+def write(path: str | os.PathLike[str], /, *unnamed: object, time: float | None = None, **fields: Function | Domain) -> None:
+    """Writes Functions of one Domain, clipped to it, for ParaView.
 
-    `write("u.vtu", u=uh)` makes one file. `write("run.pvd", time=t, u=uh)` makes `t` the last step of a series.
+    Parameters
+    ----------
+    path : str or path
+        It ends in .vtu, or in .pvd for a time series. Under MPI a .vtu becomes a .pvtu, with a file for each rank.
+    time : float, optional
+        For a series, the time of this step. It becomes the last one: steps at later times are dropped.
+    **fields : Function or Domain
+        By the names that ParaView shows. A Domain adds its cut fractions, aggregates and regions.
+
+    Examples
+    --------
+    >>> import agfgen as ag
+    >>> from pathlib import Path
+    >>> u = ag.Function(ag.FunctionSpace(ag.Domain(ag.Grid((0, 0), (1, 1), 2)), "Q", 1))
+    >>> for t in (0, 0.5):
+    ...     ag.write("run.pvd", time=t, u=u.interpolate(t))
+    >>> sorted(file.name for file in Path().glob("run*"))
+    ['run.pvd', 'run_000000.vtu', 'run_000001.vtu']
     """
     if unnamed:
         raise AgfgenError("Each field needs a name, as in write(path, u=uh).")
@@ -97,7 +121,7 @@ def write(path: str | os.PathLike[str], /, *unnamed: Any, time: float | None = N
     world.check_alike("The path or a name given to write", (str(target), list(fields)))
     with ExitStack() as pending:
         if time is not None:
-            target = add_step(target, checks.real(time, "time"), SUFFIX, pending)
+            target = world.on_first(partial(list_step, target, checks.real(time, "time"), SUFFIX, pending))
         write_fields(target, fields, pending, repeatedly=time is not None)
         with world.apart():
             pending.close()
