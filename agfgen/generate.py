@@ -11,16 +11,17 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from agfgen.assembly.assemble import integrate
 from agfgen.assembly.integrals import PreparedForm
 from agfgen.codegen.kernels import constraint_source, element_source, pair_source
 from agfgen.codegen.source import Source
 from agfgen.domain.domain import Domain
 from agfgen.elements.element import Element
 from agfgen.errors import AgfgenError
-from agfgen.forms.form import Equation, Form
+from agfgen.forms.arguments import FacetNormal
+from agfgen.forms.form import Equation, Form, ds
 from agfgen.jit.library import recording
 from agfgen.mesh.grid import Grid
-from agfgen.problems.flow import Flow
 from agfgen.problems.stokes import Stokes
 from agfgen.shapes.regions import LEVEL_SET, walls_of
 from agfgen.shapes.shape import Ball, Shape
@@ -81,6 +82,8 @@ def _add_stokes(kernels: KernelSet, domain: Domain, order: int, extension: str) 
         for part in ("xmin", "xmax", slip):
             with kernels.loaded_as(f"force {_CONDITIONS[part]}"):
                 flow.force(part)
+                for component in FacetNormal(domain):  # an ambient pressure adds these
+                    integrate(component * ds(part))
             with kernels.loaded_as(f"flux {_CONDITIONS[part]}"):
                 flow.flux(part)
 

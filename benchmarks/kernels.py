@@ -59,7 +59,7 @@ def main(cells: int = 48) -> None:
     prepared = PreparedForm(form)
     viscous = assemble_operator(prepared, prepared.test, prepared.trial).blocks[0][0]
     (uniform, sparse), (x, y) = viscous.parts, np.random.default_rng(0).random((2, viscous.test.dim))
-    count, entries = len(uniform.cells), sparse.matrix.nnz
+    count, entries = len(uniform.pieces), sparse.matrix.nnz
     # The flops are those of the dense local matrix that the folded one replaces.
     rows["whole cells"] = row(
         seconds(lambda: uniform.add_product(x, y, 1)), 3 * x.nbytes + 108 * count, 6 * 729 * count, uniform.source

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse
@@ -18,7 +19,7 @@ from agfgen.jit.library import load_all
 from agfgen.spaces.coefficients import domains_in
 from agfgen.spaces.space import FunctionSpace, Space
 
-Assembled = float | Floats | scipy.sparse.csr_array
+Assembled: TypeAlias = float | Floats | scipy.sparse.csr_array
 
 
 def assemble(form: Form) -> Assembled:
@@ -54,6 +55,21 @@ def assemble(form: Form) -> Assembled:
     if prepared.trial is None:
         return assemble_vector(prepared, prepared.test)
     return assemble_operator(prepared, prepared.test, prepared.trial, all_sparse=True).matrix()
+
+
+def integrate(form: Form) -> float:
+    """`assemble`, for a form that is known to have no test function."""
+    return float(assemble(form))
+
+
+def load_vector(form: Form) -> Floats:
+    """And for one that is known to have a test function alone."""
+    return np.asarray(assemble(form))
+
+
+def sparse_matrix(form: Form) -> scipy.sparse.csr_array:
+    """And for one that is known to have both."""
+    return assemble(form)
 
 
 def _zero_like(form: Form) -> Assembled:

@@ -27,7 +27,11 @@ def repeat_components(matrix: scipy.sparse.csr_array, copies: int) -> scipy.spar
 
 
 def unknowns_at(nodes: Integers, components: int) -> Integers:
-    return (nodes[:, None] * components + np.arange(components, dtype=nodes.dtype)).ravel()
+    return np.add.outer(nodes * components, np.arange(components, dtype=nodes.dtype)).ravel()
+
+
+def sparse_source(copies: int) -> Source:
+    return plain_source("linalg/sparse.c.j2", copies=copies, split=SPLIT)
 
 
 class SparsePart:
@@ -39,7 +43,7 @@ class SparsePart:
 
     @cached_property
     def source(self) -> Source:
-        return plain_source("linalg/sparse.c.j2", copies=self.copies, split=SPLIT)
+        return sparse_source(self.copies)
 
     @cached_property
     def struct(self) -> Struct:
@@ -162,7 +166,7 @@ class UniformPart:
         nodes = self._row_nodes.ravel()
         by_component = np.einsum("ccii->ci", self.local)
         sums = [np.bincount(nodes, np.tile(row, len(self.pieces)), self.test.dofmap.free) for row in by_component]
-        return np.column_stack(sums).ravel()
+        return np.array(sums, float).T.ravel()
 
     def transposed(self) -> "UniformPart":
         local = np.ascontiguousarray(self.local.transpose(1, 0, 3, 2))

@@ -13,7 +13,8 @@ from agfgen.domain.domain import Domain
 from agfgen.forms.arguments import FacetNormal
 from agfgen.forms.form import Measure, ds
 from agfgen.forms.terminals import AXES
-from agfgen.problems.conditions import REST, assign_conditions, bare_names, share_out
+from agfgen.problems.conditions import REST, bare_names, share_out
+from agfgen.problems.stokes import flow_conditions
 from agfgen.shapes.base import Shape
 
 _KINDS = ("velocity", "traction", "pressure", "slip")
@@ -61,7 +62,7 @@ class Boundary:
                 f'Add each, or add "*" = {{ velocity = {[0] * domain.dim} }} for all the rest.'
             )
         with self.entry.blamed():
-            assign_conditions(domain, **given)
+            flow_conditions(domain, **given)
         return given
 
     def check_values(self, domain: Domain) -> None:

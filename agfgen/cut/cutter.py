@@ -45,7 +45,9 @@ def classify(grid: Grid, shape: PackedShape, box: Integers) -> Integers:
     def classify_slab(span: tuple[int, int]) -> None:
         start, stop = span
         report = Struct("agf_points")
-        cutter.classify(shape, [lower[0] + start, *lower[1:]], [lower[0] + stop, *upper[1:]], report, states[start:stop])
+        cutter.classify(
+            shape, [lower[0] + start, *lower[1:]], [lower[0] + stop, *upper[1:]], report, states[start:stop]
+        )
         _check(grid, report)
 
     parallel_map(classify_slab, spans(len(states), 16 if grid.dim == 3 else 128))

@@ -48,7 +48,7 @@ class _Edges(NamedTuple):
     wetness: Floats
 
     def where(self, keep: Flags) -> "_Edges":
-        return _Edges(*(column[keep] for column in self))
+        return _Edges(self.pieces[keep], self.neighbours[keep], self.steps[keep], self.wetness[keep])
 
 
 def _edges_of(graph: PieceGraph, chosen: Flags) -> _Edges:

@@ -19,8 +19,8 @@ from agfgen.mesh.window import Window
 from agfgen.parallel import world
 from agfgen.parallel.connectivity import shared_components
 from agfgen.parallel.halo import Halo
-from agfgen.shapes.regions import Region, walls_of
 from agfgen.shapes.base import DEFAULT_NAME
+from agfgen.shapes.regions import Region, walls_of
 
 _TOUCHING = 1e-6  # a wet facet this small, against the fluid in its cells, is only a point of contact
 _SPECK = 1e-12  # cells; a fluid region this small is rounding

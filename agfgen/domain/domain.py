@@ -19,8 +19,8 @@ from agfgen.errors import AgfgenError, brief, warn
 from agfgen.forms.terminals import serial_number
 from agfgen.mesh.grid import Grid
 from agfgen.progress import announce
-from agfgen.shapes.regions import constant, walls_of
 from agfgen.shapes.base import Shape, checked_shape
+from agfgen.shapes.regions import constant, walls_of
 
 
 def _report(grid: Grid, mesh: CutMesh, boundary: Boundary) -> str:

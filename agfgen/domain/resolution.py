@@ -48,7 +48,9 @@ def _thin_places(mesh: CutMesh, solid: bool) -> _ThinPlaces:
 
     is_through = np.array([sign * _depth(mesh, starts + step * rays) < -ON_WALL for step in _PROBES])
     hit = is_through.any(axis=0)
-    starts, normals, rays = (rows[hit] for rows in (starts, normals, rays))
+    starts = starts[hit]
+    normals = normals[hit]
+    rays = rays[hit]
     far = _PROBES[is_through.argmax(axis=0)[hit]]
     near = np.zeros(len(far))
     for _ in range(_BISECTIONS):

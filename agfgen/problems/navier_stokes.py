@@ -67,7 +67,7 @@ class NavierStokes(Stokes):
     def __init__(
         self, domain: Domain, density: float | Constant = 1, *arguments: object, **options: Unpack[_StokesOptions]
     ) -> None:
-        super().__init__(domain, *arguments, **options)  # type: ignore[arg-type, misc]
+        super().__init__(domain, *arguments, **options)  # type: ignore[arg-type]
         self._density = material_constant(density, "The density", zero_allowed=True)
         self._share = Constant(1.0)  # of the density, which the continuation has reached
         self._state = tuple(Function(part) for part in self.space.parts)

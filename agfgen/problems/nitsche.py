@@ -27,7 +27,14 @@ def _safe_penalty(space: FunctionSpace, names: tuple[str, ...]) -> Expression:
 
 
 def nitsche(
-    flux: Expression, u: Expression | Sequence[Expression], v: Expression | Sequence[Expression], value: Data = 0, measure: Measure = ds, *, along: Data | None = None, penalty: float | Expression | None = None
+    flux: Expression,
+    u: Expression | Sequence[Expression],
+    v: Expression | Sequence[Expression],
+    value: Data = 0,
+    measure: Measure = ds,
+    *,
+    along: Data | None = None,
+    penalty: float | Expression | None = None,
 ) -> Form:
     """The terms that impose `u = value` on a boundary, for an equation with the term `inner(flux, grad(v)) * dx`.
 

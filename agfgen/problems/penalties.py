@@ -9,10 +9,10 @@ from functools import cached_property
 import numpy as np
 
 from agfgen.arrays import Floats
-from agfgen.forms.data import Expression
-from agfgen.assembly.assemble import assemble
+from agfgen.assembly.assemble import sparse_matrix
 from agfgen.domain.domain import Domain
 from agfgen.forms.arguments import CellSize, FacetNormal, TestFunction, TrialFunction
+from agfgen.forms.data import Expression
 from agfgen.forms.form import Form, ds, dx
 from agfgen.forms.operators import dot, grad, laplacian
 from agfgen.spaces.function import Function
@@ -40,7 +40,7 @@ def _largest_eigenvalues(matrices: Floats) -> Floats:
 
 
 class Penalties:
-    """`holds_cut` (aggregates of this rank,) marks those that have an eigenvalue problem. The others are whole cells."""
+    """`holds_cut` (aggregates of this rank,) marks those with an eigenvalue problem. The others are whole cells."""
 
     def __init__(self, domain: Domain, order: int, extension: str) -> None:
         self.domain = domain
@@ -54,7 +54,7 @@ class Penalties:
     def _blocks(self, form: Form) -> Floats:
         """The dense block of each aggregate that holds a cut cell."""
         size = self.space.element.size
-        entries = assemble(form)[np.flatnonzero(np.repeat(self.holds_cut, size))].tocoo()
+        entries = sparse_matrix(form)[np.flatnonzero(np.repeat(self.holds_cut, size))].tocoo()
         blocks = np.zeros((entries.shape[0], size))
         blocks[entries.row, entries.col % size] = entries.data
         return blocks.reshape(-1, size, size)

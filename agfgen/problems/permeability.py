@@ -4,15 +4,15 @@ from typing import Unpack
 
 import numpy as np
 
-from agfgen.assembly.assemble import assemble
+from agfgen.assembly.assemble import integrate
 from agfgen.domain.domain import Domain
-from agfgen.mesh.grid import face_name
 from agfgen.domain.regions import percolating_regions
 from agfgen.errors import AgfgenError, brief, choices, warn
 from agfgen.forms.arguments import checked_domain
 from agfgen.forms.data import entries
 from agfgen.forms.form import dx
 from agfgen.forms.terminals import AXES
+from agfgen.mesh.grid import face_name
 from agfgen.problems.conditions import REST, share_out
 from agfgen.problems.flow import Flow
 from agfgen.problems.stokes import Stokes
@@ -28,7 +28,9 @@ def _axis_number(domain: Domain, axis: object) -> int:
     return names.index(str(axis))
 
 
-def driven_flow(domain: Domain, axis: str, order: int = 2, **options: Unpack[SolveOptions]) -> tuple[float, Flow | None]:
+def driven_flow(
+    domain: Domain, axis: str, order: int = 2, **options: Unpack[SolveOptions]
+) -> tuple[float, Flow | None]:
     """The permeability, and the flow at unit viscosity and unit pressure gradient if there is one."""
     number = _axis_number(checked_domain(domain, "permeability"), axis)
     regions = percolating_regions(domain.mesh, number)
@@ -44,7 +46,7 @@ def driven_flow(domain: Domain, axis: str, order: int = 2, **options: Unpack[Sol
     force = np.eye(domain.dim)[number]
     extension = "serendipity" if order < 2 * domain.dim else "standard"
     flow = Stokes(domain, order, extension, force=force, velocity={"*": 0}, traction={ends: 0}).solve(**options)
-    flow_rate = assemble(entries(flow.velocity)[number] * dx)
+    flow_rate = integrate(entries(flow.velocity)[number] * dx)
     return flow_rate / float(np.prod(domain.grid.extent)), flow
 
 

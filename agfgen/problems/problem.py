@@ -8,9 +8,10 @@ from typing import Generic, TypeVar, Unpack
 import scipy.sparse
 
 from agfgen import checks
-from agfgen.assembly.assemble import assemble
+from agfgen.assembly.assemble import sparse_matrix
 from agfgen.domain.domain import Domain
 from agfgen.forms.arguments import checked_domain
+from agfgen.forms.data import Expression
 from agfgen.forms.form import Form, Measure, ds
 from agfgen.forms.terminals import Constant
 from agfgen.problems.conditions import REST, Condition, Key, checked_names
@@ -20,7 +21,7 @@ from agfgen.spaces.function import Function, snapshot
 from agfgen.spaces.space import Space
 
 
-def material_constant(value: float | Constant, what: str, zero_allowed: bool = False) -> Constant:
+def material_constant(value: float | Constant, what: str, zero_allowed: bool = False) -> Expression:
     """A positive number becomes a Constant, so that all values share one kernel."""
     number = value.value if isinstance(value, Constant) else value
     if not (zero_allowed and checks.real(number, what) == 0):
@@ -73,7 +74,7 @@ class Problem(ABC, Generic[ResultType]):
     def result(self, functions: tuple[Function, ...], iterations: int) -> ResultType:
         """From a Function for each part of the space."""
 
-    def _prepare(self) -> None:  # noqa: B027 (most problems have nothing to do)
+    def _prepare(self) -> None:
         """Comes before each solve, as Constants may have changed."""
 
     def _solve(self, options: SolveOptions) -> tuple[Function, ...]:
@@ -98,7 +99,7 @@ class Problem(ABC, Generic[ResultType]):
         >>> cavity.matrix().shape  # 25 nodes with two components, and 4 cells with a linear pressure
         (62, 62)
         """
-        return assemble(self.forms[0])
+        return sparse_matrix(self.forms[0])
 
     def solve(self, **options: Unpack[SolveOptions]) -> ResultType:
         """Solves the problem with its Constants and Functions as they are now.

@@ -30,6 +30,17 @@ from agfgen.spaces.function import Function
 from agfgen.spaces.space import FunctionSpace, checked_extension
 
 
+def flow_conditions(
+    domain: Domain, velocity: Conditions | None, traction: Conditions | None, slip: Iterable[str]
+) -> list[Condition]:
+    given = [
+        *given_names(domain, "slip", slip),
+        *given_table(domain, "velocity", velocity, (domain.dim,)),
+        *given_table(domain, "traction", traction, (domain.dim,)),
+    ]
+    return assign_conditions(domain, given, "velocity, traction or slip")
+
+
 class Stokes(Problem[Flow]):
     """Creeping flow: −μΔu + ∇p = force and div u = 0.
 
@@ -102,12 +113,7 @@ class Stokes(Problem[Flow]):
         vector = (domain.dim,)
         self._viscosity = material_constant(viscosity, "The viscosity")
         self._force = None if force is None else with_constants(as_shaped(force, vector, "The force"))
-        given = [
-            *given_names(domain, "slip", slip),
-            *given_table(domain, "velocity", velocity, vector),
-            *given_table(domain, "traction", traction, vector),
-        ]
-        self.conditions = assign_conditions(domain, given, "velocity, traction or slip")
+        self.conditions = flow_conditions(domain, velocity, traction, slip)
 
         self._jump_penalty = material_constant(jump_penalty, "jump_penalty", zero_allowed=True)
         if nitsche_penalty is None and extension is None:
@@ -226,4 +232,5 @@ class Stokes(Problem[Flow]):
     def result(self, functions: tuple[Function, ...], iterations: int) -> Flow:
         velocity, pressure = functions
         tractions = [self._wall_traction(condition, velocity, pressure) for condition in self.conditions]
-        return Flow(velocity, pressure, self.conditions, tractions, self._ambient.value, iterations)
+        ambient = checks.real(self._ambient.value, "The ambient pressure")
+        return Flow(velocity, pressure, self.conditions, tractions, ambient, iterations)

@@ -100,7 +100,9 @@ class Clipper:
         piece_to_label = np.full(len(self.mesh), -1)
         piece_to_label[walls.pieces] = walls.labels
         own = piece_to_label[border.owners]
-        is_present = np.isin(border.owners.astype(np.int64) * count + nearest, walls.pieces.astype(np.int64) * count + walls.labels)
+        is_present = np.isin(
+            border.owners.astype(np.int64) * count + nearest, walls.pieces.astype(np.int64) * count + walls.labels
+        )
         return np.where(is_present | (own < 0), nearest, own)
 
     def labels_beyond(self, facets: Polytopes, axis: int, end: int) -> Integers:

@@ -93,7 +93,7 @@ def draw_cells(axes: "Axes", plane: Plane) -> None:
     centres = drawn_rows(leaves.points(0.5))[:, plane.axes]
     is_cut = drawn_rows(mesh.fractions[plane.pieces]) < 1
     edges = [np.linspace(plane.lower[axis], plane.upper[axis], plane.counts[axis] + 1) for axis in range(2)]
-    states, *_ = np.histogram2d(*centres.T, bins=edges, weights=1 + is_cut)
+    states, *_ = np.histogram2d(centres[:, 0], centres[:, 1], bins=edges, weights=1 + is_cut)
     axes.pcolormesh(*edges, states.T, cmap=ListedColormap(list(_COLOURS.values())), vmin=0, vmax=2, rasterized=True)
     thinning = min(1, 40 / plane.counts.max())
     if plane.counts.max() <= _MOST_LINES:

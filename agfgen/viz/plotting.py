@@ -30,7 +30,7 @@ def _panels(thing: object) -> Mapping[str, Function | Domain]:
 
 
 def _check_finite(function: Function) -> None:
-    if function.space.domain.mesh.total(np.count_nonzero(~np.isfinite(function.values))):
+    if function.space.domain.mesh.total(not np.isfinite(function.values).all()):
         raise AgfgenError("The function has values that are not finite. Check the data or the solve that made it.")
 
 

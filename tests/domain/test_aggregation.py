@@ -17,7 +17,7 @@ def test_each_cut_cell_joins_a_near_whole_cell_through_wet_facets(dim, centre, r
     mesh = unit_domain(dim, 14, ~ball if hole else ball).mesh
     roots, to_root = mesh.aggregates.piece_to_root, mesh.aggregates.steps_to_root
     assert np.array_equal(mesh.aggregates.is_root, mesh.fractions == 1)
-    assert np.array_equal(mesh.positions + to_root, mesh.positions[roots])
+    assert np.array_equal(mesh.leaves.positions + to_root, mesh.leaves.positions[roots])
     assert abs(to_root).max() <= FAR
     beside = mesh.neighbours.reshape(len(roots), -1)
     linked = ((beside >= 0) & (roots[beside] == roots[:, None])).any(axis=1)
@@ -28,7 +28,7 @@ def test_a_cell_does_not_join_the_nearer_root_behind_a_wall():
     """The cell from 0.5 to 0.6 touches a whole cell on its left, but only across solid."""
     with pytest.warns(ag.AgfgenWarning, match="does not resolve the solid"):
         mesh = unit_domain(2, 10, ~ag.Box((0.5, -1), (0.59, 2)) - ag.Box((0.69, -1), (0.7, 0.25))).mesh
-    column = mesh.positions[:, 0] == 5
+    column = mesh.leaves.positions[:, 0] == 5
     assert column.sum() == 10
     assert np.all(mesh.aggregates.steps_to_root[column, 0] >= 0)
 

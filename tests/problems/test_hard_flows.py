@@ -128,7 +128,7 @@ def test_cubic_array_of_spheres_across_the_seams():
 def test_aggregates_cross_the_seam():
     domain = periodic(2, 10, ~Box((0.03, -1), (0.5, 2)))
     mesh = domain.mesh
-    assert np.all(mesh.positions[mesh.aggregates.piece_to_root[mesh.positions[:, 0] == 0], 0] == 9)
+    assert np.all(mesh.leaves.positions[mesh.aggregates.piece_to_root[mesh.leaves.positions[:, 0] == 0], 0] == 9)
     assert ag.permeability(domain, "y") == pytest.approx(0.53**3 / 12, rel=1e-9)
 
 

@@ -44,7 +44,7 @@ def cuts(draw, dim):
 
 def lattice(space):
     """The place of each node of each active cell, in node steps from the grid's corner."""
-    return space.order * space.domain.mesh.positions[:, None] + np.array(space.element.nodes)
+    return space.order * space.domain.mesh.leaves.positions[:, None] + np.array(space.element.nodes)
 
 
 @pytest.mark.parametrize("dim", [2, 3])

@@ -79,7 +79,7 @@ def save(path: str | os.PathLike[str], functions: Function | Sequence[Function])
     """
     path = _checked_path(path)
     several = isinstance(functions, tuple | list)
-    group = list(functions) if isinstance(functions, tuple | list) else [functions]
+    group = list(functions) if isinstance(functions, Sequence) else [functions]
     if not all(isinstance(function, Function) for function in group) or len({f.space.domain for f in group}) != 1:
         raise AgfgenError(f"save takes a Function, or a tuple of Functions on one Domain, not {brief(functions)}.")
     domain = group[0].space.domain

@@ -38,7 +38,7 @@ def edge_middle(voxels: Slabs, threshold: float) -> EdgeMiddle | None:
     crossings = steps[(low < threshold) & (threshold <= high)]
     sums = [weights.sum(), weights @ (low + high) / 2, len(crossings), crossings.sum()]
     sums += [np.count_nonzero(values < threshold), np.count_nonzero(values >= threshold)]
-    weight, moment, count, rise, dark, bright = voxels.total(sums)
+    weight, moment, count, rise, dark, bright = voxels.total(np.array(sums))
     if not weight or not count:
         return None
     level = moment / weight

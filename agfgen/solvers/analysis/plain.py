@@ -84,7 +84,10 @@ def _is_held_firmly(equations: Equations, lead: int, mass: float, stiffness: flo
     loose = (energies < weakest[:, None]).sum(axis=1) * (block.copies if len(motions) == 1 else 1)
     if null := equations.null:
         loose -= np.sum([null.affine.of_part(lead, mode).any(axis=(1, 2)) for mode in null.modes], axis=0)
-    firmest = _FIRMEST_HOLD * stiffness * sum(domain.boundary.areas.values()) / domain.mesh.forest.finest_sides.min() + weakest.sum()
+    firmest = (
+        _FIRMEST_HOLD * stiffness * sum(domain.boundary.areas.values()) / domain.mesh.forest.finest_sides.min()
+        + weakest.sum()
+    )
     return bool(np.all(loose <= 0) and energies[:, -1].sum() <= firmest + 2 * mass * volumes.sum())
 
 

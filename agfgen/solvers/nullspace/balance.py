@@ -3,7 +3,6 @@
 import numpy as np
 
 from agfgen.errors import AgfgenError
-from agfgen.parallel import world
 from agfgen.solvers.analysis.equations import Equations
 from agfgen.solvers.nullspace.space import NullSpace
 

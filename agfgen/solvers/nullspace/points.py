@@ -6,11 +6,11 @@ import numpy as np
 
 from agfgen.cut.batch import CellBatch
 from agfgen.cut.rules import Rule
-from agfgen.spaces.points import PointBatch
 from agfgen.solvers.nullspace.affine import AffineFields
 from agfgen.solvers.nullspace.conditions import Condition, Product, Zone
 from agfgen.solvers.nullspace.elimination import ROUNDING, Rows
 from agfgen.spaces.coefficients import Coefficients
+from agfgen.spaces.points import PointBatch
 
 _BATCH_POINTS = 30_000
 

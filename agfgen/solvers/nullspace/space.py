@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse
 
-from agfgen.assembly.assemble import assemble
+from agfgen.assembly.assemble import load_vector
 from agfgen.assembly.integrals import PreparedForm
 from agfgen.assembly.operators import BlockOperator
 from agfgen.forms.arguments import TestFunction
@@ -82,9 +82,9 @@ def _loads(affine: AffineFields, mode: np.ndarray) -> np.ndarray:
         if weights[:, :, 1:].any():
             function = Function(part)
             function.values = loads[place]
-            loads[place] = assemble(inner(function, test) * dx)
+            loads[place] = load_vector(inner(function, test) * dx)
         elif weights.any():
-            loads[place] *= assemble(sum(entries(test)) * dx)
+            loads[place] *= load_vector(sum(entries(test)) * dx)
     return loads
 
 

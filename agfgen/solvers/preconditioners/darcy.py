@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from agfgen.assembly.assemble import assemble, assemble_operator
+from agfgen.assembly.assemble import assemble_operator, integrate, load_vector
 from agfgen.assembly.integrals import PreparedForm
 from agfgen.assembly.operators import Operator
 from agfgen.forms.arguments import TestFunction, TrialFunction
@@ -51,10 +51,10 @@ def _is_narrow(cycle: Multigrid, viscosity: float) -> bool:
 def _mobility(cycle: Multigrid, cells: FunctionSpace) -> np.ndarray:
     """w, as a mean over each aggregate and over the directions."""
     velocity, q = Function(cycle.smoother.operator.test), TestFunction(cells)
-    force = assemble(sum(TestFunction(velocity.space)) * dx)
+    force = load_vector(sum(TestFunction(velocity.space)) * dx)
     velocity.values = cycle @ force
     velocity.values += cycle @ (force - cycle.smoother.operator @ velocity.values)
-    return assemble(sum(velocity) * q * dx) / (len(velocity) * assemble(q * dx))
+    return load_vector(sum(velocity) * q * dx) / (len(velocity) * load_vector(q * dx))
 
 
 def darcy_solver(
@@ -65,7 +65,7 @@ def darcy_solver(
     volume = domain.mesh.volume
     if not (velocities.extension and pressures.extension):
         return None
-    mu, scale = (float(f) if f.is_number else assemble(f * dx(domain=domain)) / volume for f in (viscosity, coupling))
+    mu, scale = (float(f) if f.is_number else integrate(f * dx(domain=domain)) / volume for f in (viscosity, coupling))
     if not _is_narrow(cycle, mu):
         return None
     cells = FunctionSpace(domain, "DP", 0)
@@ -79,9 +79,7 @@ def darcy_solver(
     facet_areas = np.repeat((leaves.volumes / leaves.longest_sides)[velocities.dofmap.node_to_piece], domain.dim)
     outward = np.sign(push) * (abs(push) > 1e-3 * abs(scale) ** 0.5 * facet_areas)
     openings = abs(_root_means(pressures, divergence @ outward)) * pressures.element.size / abs(scale) ** 0.5
-    leak.values = (
-        2 * openings / roots.volumes / roots.longest_sides + 1e-2 / domain.grid.extent.max() ** 2
-    )
+    leak.values = 2 * openings / roots.volumes / roots.longest_sides + 1e-2 / domain.grid.extent.max() ** 2
 
     space = FunctionSpace(domain, "Q", 1)
     p, q = TrialFunction(space), TestFunction(space)

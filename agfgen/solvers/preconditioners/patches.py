@@ -12,10 +12,10 @@ from agfgen.assembly.parts import SparsePart, unknowns_at
 from agfgen.assembly.sharing import SPLIT, Ghosts, global_numbers
 from agfgen.codegen.source import Source, plain_source
 from agfgen.domain.cut_mesh import CutMesh
-from agfgen.mesh.colouring import Blocks, blocks
 from agfgen.jit.library import Struct
 from agfgen.jit.team import balanced_ends, run
 from agfgen.linalg.failures import NotPositiveError
+from agfgen.mesh.colouring import Blocks, blocks
 from agfgen.parallel import world
 from agfgen.parallel.halo import Halo
 from agfgen.parallel.rows import ask, own_rows, owners, send, with_columns
@@ -111,7 +111,9 @@ class Patches:
         self.ghosts = boundary.halo and [Ghosts(boundary.halo, boundary.copies) for _ in ("b", "x")]
         patches = _blocks(boundary.mesh, boundary.pieces, staggered)
         count = max(1, len(boundary.unknowns) // boundary.components)
-        patch, nodes = np.divmod(np.unique(patches.leaf_to_block[:, None] * count + boundary.members[patches.is_own]), count)
+        patch, nodes = np.divmod(
+            np.unique(patches.leaf_to_block[:, None] * count + boundary.members[patches.is_own]), count
+        )
         sizes = np.bincount(patch) * boundary.components
         strips = (sizes + 3) // 4
         starts, factor_starts = (np.append(0, np.cumsum(n)) for n in (sizes, 8 * strips * (strips + 1)))

@@ -63,7 +63,9 @@ def _domain_of(fields: Mapping[str, Function | Domain]) -> Domain:
     return domain
 
 
-def write_fields(path: Path, fields: Mapping[str, Function | Domain], pending: ExitStack, repeatedly: bool = False) -> None:
+def write_fields(
+    path: Path, fields: Mapping[str, Function | Domain], pending: ExitStack, repeatedly: bool = False
+) -> None:
     """The files get their names when `pending` closes."""
     domain = _domain_of(fields)
     functions = {name: field for name, field in fields.items() if isinstance(field, Function)}
@@ -93,7 +95,9 @@ def write_fields(path: Path, fields: Mapping[str, Function | Domain], pending: E
         write_own(pending.enter_context(whole_file(path)))
 
 
-def write(path: str | os.PathLike[str], /, *unnamed: object, time: float | None = None, **fields: Function | Domain) -> None:
+def write(
+    path: str | os.PathLike[str], /, *unnamed: object, time: float | None = None, **fields: Function | Domain
+) -> None:
     """Writes Functions of one Domain, clipped to it, for ParaView.
 
     Parameters
