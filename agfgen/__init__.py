@@ -35,7 +35,7 @@ from agfgen.spaces.space import FunctionSpace
 from agfgen.viz.paraview.writing import write
 from agfgen.viz.plotting import plot
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _endings.install()
 

@@ -9,22 +9,9 @@ import pytest
 
 PACKAGE = Path(__file__).parents[2] / "agfgen"
 LAYERS = [
-    *(
-        "errors",
-        "arrays",
-        "checks",
-        "progress",
-        "parallel",
-        "elements",
-        "forms",
-        "codegen",
-        "jit",
-        "shapes",
-        "mesh",
-        "cut",
-    ),
-    *("domain", "spaces", "assembly", "linalg", "solvers", "problems", "io", "viz", "case", "generate", "__init__"),
-    *("cli", "__main__"),
+    *("errors", "arrays", "checks", "parallel", "progress", "elements", "forms", "codegen", "jit", "shapes", "mesh"),
+    *("cut", "domain", "spaces", "assembly", "linalg", "solvers", "problems", "io", "viz", "case", "generate"),
+    *("__init__", "cli", "__main__"),
 ]
 C_CODE = re.compile(
     r"#\s*(include\s*[<\"]|define \w|pragma \w|ifn?def \w)"

@@ -152,10 +152,6 @@ class Image(Shape, kind="image"):
         """Which voxels of the slab are at or above the threshold."""
         return self.voxels.own >= np.float64(self.level)
 
-    # The names by which the permeability command knows these two.
-    _bright = bright
-    _level = property(lambda self: self.level)
-
     def _arguments(self) -> Recipe:
         arguments: Recipe = {
             "path_or_array": self.voxels,
