@@ -19,8 +19,8 @@ def test_each_cut_cell_joins_a_near_whole_cell_through_wet_facets(dim, centre, r
     assert np.array_equal(mesh.aggregates.is_root, mesh.fractions == 1)
     assert np.array_equal(mesh.leaves.positions + to_root, mesh.leaves.positions[roots])
     assert abs(to_root).max() <= FAR
-    beside = mesh.neighbours.reshape(len(roots), -1)
-    linked = ((beside >= 0) & (roots[beside] == roots[:, None])).any(axis=1)
+    within = mesh.links.where(roots[mesh.links.below] == roots[mesh.links.above])
+    linked = np.isin(np.arange(len(mesh)), [within.below, within.above])
     assert np.all(linked | mesh.aggregates.is_root)
 
 
