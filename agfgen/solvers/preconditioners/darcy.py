@@ -39,7 +39,7 @@ def _is_narrow(cycle: Multigrid, viscosity: float) -> bool:
     is_whole = (mesh.fractions == 1) & mesh.owned
     nodes = space.dofmap.piece_to_nodes[is_whole]
     node_volumes = np.repeat(mesh.leaves.volumes[is_whole] / space.element.size, space.element.size)
-    shares = np.bincount(nodes.ravel(), node_volumes, space.dofmap.free)
+    shares = np.bincount(nodes.ravel(), node_volumes, space.dofmap.free).astype(float)
     force = np.repeat(space.dofmap.sum_up(shares), space.components)
     guess = cycle @ force
     if not (energy := vectors.dot(guess, cycle.smoother.operator @ guess)):
