@@ -11,11 +11,11 @@ from agfgen.assembly.operators import BlockOperator
 from agfgen.jit.library import load_all
 from agfgen.ranks import world
 from agfgen.solvers import vectors
-from agfgen.solvers.fields import Fields, Table
+from agfgen.solvers.fields import Fields, Table, region_volumes, regions_of
 from agfgen.solvers.nullspace.space import NullSpace
 from agfgen.solvers.saddle import Saddle, find_saddle
 from agfgen.solvers.scaling import Scales, noise
-from agfgen.solvers.slivers import LIGHT, Hold, sliver_unknowns
+from agfgen.solvers.slivers import LIGHT, SPECK, Hold, sliver_unknowns
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,10 @@ class Sizes:
 
 
 class Equations:
-    """`null` is None unless the system leaves something free. `unheld` is `operator` without holds on slivers."""
+    """`null` is None unless the system leaves something free. `unheld` is `operator` without holds on slivers.
+
+    It keeps those on `specks`: the unknowns of regions so small that rounding would swamp them otherwise.
+    """
 
     null: NullSpace | None = None
 
@@ -61,7 +64,12 @@ class Equations:
         self.is_aggregated = all(part.extension for part in self.space.parts)
         self.slivers = sliver_unknowns(self.space, LIGHT.fraction)
         self.has_slivers = world.anywhere(self.slivers.any())
+        self.specks = self.slivers.copy()
+        if self.has_slivers:
+            self.specks &= (region_volumes(self.space) < SPECK)[regions_of(self.space)]
         self.unheld = operator
+        if world.anywhere(self.specks.any()):
+            self.unheld = operator.stiffened(LIGHT.shift * self.specks / self.scales.symmetric**2, alike=True)
 
     def holding(self, hold: Hold) -> "Equations":
         """With the unknowns of slivers held by a shift of the diagonal."""

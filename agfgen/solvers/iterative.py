@@ -18,6 +18,7 @@ _ROUNDING, _STALLED_ZERO = 1e-14, 1e-10  # errors against a field's gross size: 
 _ROUNDS = 6
 _FAR_APART = 1e-3  # fields whose weighted sizes differ by more than this get new weights
 _SLIVER_WEIGHT = 1e-2  # their values mean little, but with less the pressure in a cusp is left unfinished
+_SPECK_WEIGHT = 1e-4  # theirs are mostly rounding, on which the iteration would stall
 _TRIAL_TOLERANCES = (1e-4, 1e-6, 1e-8, 1e-10, 1e-12)
 _TRIAL_ERROR = 0.05  # at any unknown, at which a known solution counts as found
 _POINTWISE = 100  # how far the worst error is above the estimate, for a good preconditioner
@@ -67,7 +68,8 @@ class IterativeSolver:
         weights = equations.fields.spread(self.preconditioner.weights)
         if equations.has_slivers:
             held = equations.slivers
-            weights[held] = _SLIVER_WEIGHT * np.minimum(weights[held], 1 / equations.scales.columns[held])
+            shares = np.where(equations.specks[held], _SPECK_WEIGHT, _SLIVER_WEIGHT)
+            weights[held] = shares * np.minimum(weights[held], 1 / equations.scales.columns[held])
         if sizes is not None:
             weighed = self._evened(sizes) * self.preconditioner.weights
             weights *= equations.fields.spread(weighed.max() / np.where(weighed > 0, weighed, weighed.max()))

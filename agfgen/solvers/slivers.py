@@ -20,6 +20,7 @@ class Hold(NamedTuple):
 # The light one costs no accuracy. The firm one costs some within the slivers, and is for when the iteration cannot
 # converge without it.
 LIGHT, FIRM = Hold(0.06, 1e-12), Hold(0.005, 1e-6)
+SPECK = 2e-3  # cells. In a region smaller than this, the light hold does more good than harm.
 
 
 def sliver_unknowns(space: Space, fraction: float) -> np.ndarray:
