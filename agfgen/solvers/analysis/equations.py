@@ -11,10 +11,10 @@ from agfgen.assembly.operators import BlockOperator
 from agfgen.jit.library import load_all
 from agfgen.linalg import vectors
 from agfgen.parallel import world
-from agfgen.solvers.analysis.fields import Fields, Table
+from agfgen.solvers.analysis.fields import Fields, Table, regions_of
 from agfgen.solvers.analysis.saddle import Saddle, find_saddle
 from agfgen.solvers.analysis.scaling import Scales, noise
-from agfgen.solvers.analysis.slivers import LIGHT, Hold, sliver_unknowns
+from agfgen.solvers.analysis.slivers import LIGHT, SPECK, Hold, sliver_unknowns
 from agfgen.solvers.nullspace.space import NullSpace
 
 
@@ -47,7 +47,10 @@ class Sizes:
 
 
 class Equations:
-    """`null` is None unless the system leaves something free. `unheld` is `operator` without holds on slivers."""
+    """`null` is None unless the system leaves something free. `unheld` is `operator` without holds on slivers.
+
+    It keeps those on `specks`: the unknowns of regions so small that rounding would swamp them otherwise.
+    """
 
     null: NullSpace | None = None
 
@@ -61,7 +64,13 @@ class Equations:
         self.is_aggregated = all(part.extension for part in self.space.parts)
         self.slivers = sliver_unknowns(self.space, LIGHT.fraction)
         self.has_slivers = world.anywhere(self.slivers.any())
+        self.specks = self.slivers.copy()
+        if self.has_slivers:
+            mesh = self.space.domain.mesh
+            self.specks &= (mesh.sum_by_region(mesh.fractions) < SPECK)[regions_of(self.space)]
         self.unheld = operator
+        if world.anywhere(self.specks.any()):
+            self.unheld = operator.stiffened(LIGHT.shift * self.specks / self.scales.symmetric**2, alike=True)
 
     def holding(self, hold: Hold) -> "Equations":
         """With the unknowns of slivers held by a shift of the diagonal."""
