@@ -34,7 +34,7 @@ plugins:
         python:
           paths: [.]
           options:
-            extensions: ["docs/hooks.py:Measures"]
+            extensions: ["docs/hooks.py:Constructors", "docs/hooks.py:Measures"]
             docstring_style: numpy
             docstring_section_style: list
             members: false # each entry lists its public ones

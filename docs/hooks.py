@@ -76,3 +76,16 @@ class Measures(griffe.Extension):
             text = inspect.getdoc(getattr(agfgen, name))
             function.docstring = griffe.Docstring(text, parent=function, parser=loader.docstring_parser)
             module.set_member(name, function)
+
+
+class Constructors(griffe.Extension):
+    """mkdocstrings takes a class's signature from `__init__`, which exceptions and sympy's subclasses lack."""
+
+    def on_class_members(self, *, cls, **_):
+        if "__init__" in cls.members:
+            return
+        if isinstance(cls.members.get("__new__"), griffe.Function):
+            cls.set_member("__init__", griffe.Function("__init__", parameters=cls["__new__"].parameters))
+        elif cls.module.path == "agfgen.errors":
+            arguments = griffe.Parameter("args", kind=griffe.ParameterKind.var_positional)
+            cls.set_member("__init__", griffe.Function("__init__", parameters=griffe.Parameters(arguments)))

@@ -1,16 +1,30 @@
-"""The manual's Python runs, and its links lead somewhere."""
+"""The manual's Python runs, its links lead somewhere, and its names and messages are those of the code."""
 
+import ast
 import re
 from pathlib import Path
+from pkgutil import resolve_name
+from unittest.mock import patch
 from urllib.parse import unquote, urlsplit
 
 import pytest
 
+import agfgen
+from agfgen.elements import element
+from agfgen.shapes.base import Shape
+from agfgen.spaces.space import FAMILIES
+
 ROOT = Path(__file__).parents[2]
 PAGES = {
     str(path.relative_to(ROOT)): path.read_text(encoding="utf-8")
-    for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    for path in [
+        ROOT / "README.md",
+        ROOT / "CONTRIBUTING.md",
+        ROOT / "CHANGELOG.md",
+        *sorted(ROOT.glob("docs/**/*.md")),
+    ]
 }
+SLOW_PAGES = {"docs/flows.md", "docs/forms.md", "docs/output.md", "docs/surfaces.md"}
 PYTHON_BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 ANY_BLOCK = re.compile(r"^```.*?^```", re.MULTILINE | re.DOTALL)
 
@@ -28,7 +42,36 @@ def leads_somewhere(page, link):
     return target.exists()
 
 
-@pytest.mark.parametrize("page", [page for page, text in PAGES.items() if "```python" in text])
+def wording(node):
+    """A string of the source, with … for each value that is put into it."""
+    if isinstance(node, ast.JoinedStr):
+        return "".join(part.value if isinstance(part, ast.Constant) else "…" for part in node.values)
+    return node.value if isinstance(node, ast.Constant) and isinstance(node.value, str) else ""
+
+
+def strings_of(path):
+    """All but docstrings, which may repeat a message that the code no longer gives."""
+    nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+    docstrings = {node.value for node in nodes if isinstance(node, ast.Expr)}
+    return {wording(node) for node in nodes if node not in docstrings}
+
+
+@pytest.fixture
+def tables_restored():
+    """CONTRIBUTING.md adds a family and a shape, which no other test may see."""
+    with patch.dict(element._DEGREE), patch.dict(FAMILIES), patch.dict(Shape.kinds):  # noqa: SLF001
+        yield
+
+
+@pytest.mark.usefixtures("tables_restored")
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.slow] if page in SLOW_PAGES else [])
+        for page, text in PAGES.items()
+        if "```python" in text
+    ],
+)
 def test_python_blocks_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text, namespace = PAGES[page], {"__name__": "__main__"}
@@ -44,3 +87,33 @@ def test_relative_links_and_pictures_exist(page):
     prose = re.sub(r"`[^`\n]*`", "", ANY_BLOCK.sub("", PAGES[page]))
     links = map(urlsplit, re.findall(r'(?:\]\(|\bsrc=")([^)"\s]+)', prose))
     assert [link.geturl() for link in links if not link.scheme and not leads_somewhere(ROOT / page, link)] == []
+
+
+def test_the_reference_has_an_entry_for_each_public_name():
+    text = "".join(text for page, text in PAGES.items() if page.startswith("docs/reference/"))
+    assert sorted(re.findall(r"^::: agfgen\.(\w+)$", text, re.MULTILINE)) == sorted(agfgen.__all__)
+
+
+def test_the_members_in_the_reference_exist():
+    """mkdocstrings passes over a missing one in silence."""
+    entries = re.findall(r"^::: (\S+)\n +options:\n +members: \[(.*)\]", "".join(PAGES.values()), re.MULTILINE)
+    assert entries
+    for owner, members in entries:
+        assert set(members.split(", ")) <= set(dir(resolve_name(owner))), owner
+
+
+def test_quoted_messages_occur_in_the_source():
+    rows = [line for line in PAGES["docs/errors.md"].splitlines() if line.startswith("| ")]
+    quotes = [row.split("`")[1] for row in rows if not row.startswith("| Message |")]
+    source = "\n".join(text for path in ROOT.glob("agfgen/**/*.py") for text in strings_of(path))
+    patterns = {quote: ".*".join(map(re.escape, quote.strip("… ").split("…"))) for quote in quotes}
+    assert quotes
+    assert [quote for quote, pattern in patterns.items() if not re.search(pattern, source)] == []
+
+
+def test_quoted_paths_exist():
+    quoted = re.compile(r"(?<![\w/.~-])(?:agfgen|benchmarks|docs|examples|templates|tests)/[\w/.]*[\w/]")
+    missing = [
+        (page, path) for page, text in PAGES.items() for path in quoted.findall(text) if not (ROOT / path).exists()
+    ]
+    assert missing == []
