@@ -34,11 +34,10 @@ plugins:
         python:
           paths: [.]
           options:
-            extensions: ["docs/hooks.py:Constructors", "docs/hooks.py:Measures"]
+            extensions: ["docs/hooks.py:Choices", "docs/hooks.py:Constructors", "docs/hooks.py:Measures"]
             docstring_style: numpy
             docstring_section_style: list
             members: false # each entry lists its public ones
-            inherited_members: true
             merge_init_into_class: true
             separate_signature: true
             line_length: 1000 # wrapping would need a formatter

@@ -89,3 +89,11 @@ class Constructors(griffe.Extension):
         elif cls.module.path == "agfgen.errors":
             arguments = griffe.Parameter("args", kind=griffe.ParameterKind.var_positional)
             cls.set_member("__init__", griffe.Function("__init__", parameters=griffe.Parameters(arguments)))
+
+
+class Choices(griffe.Extension):
+    """Spells out `name : {"a", "b"}`. griffe would drop the quotes, and always call the first the default."""
+
+    def on_instance(self, *, obj, **_):
+        if obj.docstring:
+            obj.docstring.value = re.sub(r"^(\w+ : )\{(.*)\}", r"\1one of \2", obj.docstring.value, flags=re.M)

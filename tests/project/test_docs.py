@@ -3,7 +3,6 @@
 import ast
 import re
 from pathlib import Path
-from pkgutil import resolve_name
 from unittest.mock import patch
 from urllib.parse import unquote, urlsplit
 
@@ -24,6 +23,7 @@ PAGES = {
         *sorted(ROOT.glob("docs/**/*.md")),
     ]
 }
+REFERENCE = "".join(text for page, text in PAGES.items() if page.startswith("docs/reference/"))
 SLOW_PAGES = {"docs/flows.md", "docs/forms.md", "docs/output.md", "docs/surfaces.md"}
 PYTHON_BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 ANY_BLOCK = re.compile(r"^```.*?^```", re.MULTILINE | re.DOTALL)
@@ -90,16 +90,18 @@ def test_relative_links_and_pictures_exist(page):
 
 
 def test_the_reference_has_an_entry_for_each_public_name():
-    text = "".join(text for page, text in PAGES.items() if page.startswith("docs/reference/"))
-    assert sorted(re.findall(r"^::: agfgen\.(\w+)$", text, re.MULTILINE)) == sorted(agfgen.__all__)
+    assert sorted(re.findall(r"^::: agfgen\.(\w+)$", REFERENCE, re.MULTILINE)) == sorted(agfgen.__all__)
 
 
-def test_the_members_in_the_reference_exist():
-    """mkdocstrings passes over a missing one in silence."""
-    entries = re.findall(r"^::: (\S+)\n +options:\n +members: \[(.*)\]", "".join(PAGES.values()), re.MULTILINE)
-    assert entries
-    for owner, members in entries:
-        assert set(members.split(", ")) <= set(dir(resolve_name(owner))), owner
+@pytest.mark.slow
+def test_the_site_builds_and_shows_just_the_listed_members(python, tmp_path):
+    pytest.importorskip("mkdocstrings", reason="it needs the extra agfgen[docs]")
+    python.output("-m", "mkdocs", "build", "--strict", "-f", ROOT / "mkdocs.yml", "-d", tmp_path / "site")
+    html = "".join(path.read_text(encoding="utf-8") for path in tmp_path.glob("site/reference/*.html"))
+    listed = set()
+    for owner, members in re.findall(r"^::: (\S+)(?:\n.*\n +members: \[(.*)\])?", REFERENCE, re.MULTILINE):
+        listed |= {owner, *(f"{owner}.{member}" for member in members.replace(",", " ").split())}
+    assert set(re.findall(r'<h\d id="(agfgen\.[\w.]+)"', html)) == listed
 
 
 def test_quoted_messages_occur_in_the_source():
