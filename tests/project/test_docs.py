@@ -24,7 +24,7 @@ PAGES = {
     ]
 }
 REFERENCE = "".join(text for page, text in PAGES.items() if page.startswith("docs/reference/"))
-SLOW_PAGES = {"docs/flows.md", "docs/forms.md", "docs/output.md", "docs/surfaces.md"}
+SLOW_PAGES = {"docs/flows.md", "docs/output.md", "docs/surfaces.md"}
 PYTHON_BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 ANY_BLOCK = re.compile(r"^```.*?^```", re.MULTILINE | re.DOTALL)
 
