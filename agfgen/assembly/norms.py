@@ -20,6 +20,7 @@ def errornorm(exact: Data, uh: Function, norm: str = "L2") -> float:
     exact : number, sympy expression, tuple, Python function or Function
         Of the same shape as `uh`.
     uh : Function
+        The approximation.
     norm : {"L2", "H1", "H10"}, optional
         "H10" is the seminorm, which takes only the gradient.
 

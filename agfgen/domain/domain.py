@@ -62,7 +62,9 @@ class Domain:
     Attributes
     ----------
     grid : Grid
+        As given.
     shape : shape or None
+        As given.
     dim : int
         2 or 3.
 

@@ -1,28 +1,14 @@
-"""sympy's printing hooks. Its printers go by the names of base classes, and have a Function and a Tensor of their own.
+"""sympy's printing hooks. Its printers go by the names of base classes, and have a Tensor of their own.
 
-The LaTeX hooks call `parenthesize`, which prints a part of a formula. `doprint` could put dollar signs round it.
+The LaTeX hook calls `parenthesize`, which prints a part of a formula. `doprint` could put dollar signs round it.
 """
 
 import sympy as sp
 from sympy.printing.latex import LatexPrinter
-from sympy.printing.pretty.pretty_symbology import pretty_symbol
 from sympy.printing.pretty.stringpict import prettyForm
 from sympy.printing.printer import Printer
 
 _LOWEST_PRECEDENCE = 0  # at which nothing gets parentheses
-
-
-class PrintedAsSymbol(sp.Symbol):
-    """Prints as a plain symbol of its name, whatever else a subclass derives from."""
-
-    def _sympystr(self, printer: Printer) -> str:
-        return self.name
-
-    def _latex(self, printer: LatexPrinter) -> str:
-        return printer.parenthesize(sp.Symbol(self.name), _LOWEST_PRECEDENCE)
-
-    def _pretty(self, printer: Printer) -> prettyForm:
-        return prettyForm(pretty_symbol(self.name))
 
 
 class PrintedAsMatrix(sp.ImmutableDenseMatrix):

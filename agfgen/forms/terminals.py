@@ -12,7 +12,7 @@ from agfgen.arrays import Floats
 from agfgen.errors import AgfgenError, brief
 from agfgen.forms.callers import sympy_caller
 from agfgen.forms.numbers import NoNumberError, PresentValue, finite_array
-from agfgen.forms.printing import PrintedAsMatrix, PrintedAsSymbol
+from agfgen.forms.printing import PrintedAsMatrix
 from agfgen.forms.protocols import DomainLike, Expression
 
 AXES = ("x", "y", "z")
@@ -187,7 +187,7 @@ class Normal(Varying):
         return sp.Integer(symbol == self)
 
 
-class Field(Varying, PrintedAsSymbol):
+class Field(Varying):
     """A derivative of one component of a test function, a trial function or a Function."""
 
     source: Any  # an Argument or a Function's storage: it has `space`, `serial` and `label`

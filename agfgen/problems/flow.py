@@ -44,6 +44,7 @@ class Flow(Result):
     Attributes
     ----------
     velocity, pressure : Function
+        The solution.
     iterations : int
         Of the Krylov method, or 0 for a direct solve.
 

@@ -47,6 +47,7 @@ class NavierStokes(Stokes):
     Parameters
     ----------
     domain : Domain
+        The fluid.
     density : float or Constant, optional
         ρ.
     *arguments, **options

@@ -47,6 +47,7 @@ def nitsche(
     v : test function, or a tuple of them
         One for each of `u`.
     value : data, optional
+        What `u` is to be on the boundary.
     measure : measure, optional
         ``ds``, or ``ds(name)`` for a part of the boundary.
     along : vector data, optional

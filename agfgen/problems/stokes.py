@@ -50,6 +50,7 @@ class Stokes(Problem[Flow]):
     Parameters
     ----------
     domain : Domain
+        The fluid.
     order : int, optional
         Of the continuous velocity, from 2. The pressure is discontinuous and one order lower.
     extension : {"serendipity", "standard", None}, optional
@@ -75,6 +76,7 @@ class Stokes(Problem[Flow]):
     Attributes
     ----------
     domain : Domain
+        As given.
 
     Examples
     --------

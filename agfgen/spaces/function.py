@@ -166,8 +166,8 @@ class Function:
         return values.reshape(array.shape[:-1] + self.space.shape)[()]
 
 
-class ScalarFunction(Function, Field):
-    pass
+class ScalarFunction(Field, Function):
+    """Field comes first, since sympy's printers go by the names of base classes, and have a Function of their own."""
 
 
 class TensorFunction(Function, Tensor):

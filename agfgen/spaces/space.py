@@ -56,6 +56,7 @@ class FunctionSpace(Space):
     Parameters
     ----------
     domain : Domain
+        Where it lives.
     family : {"Q", "S", "DP", "DQ"}
         Continuous tensor products, continuous serendipity polynomials, or discontinuous ones of a total degree or of
         a degree in each coordinate.
@@ -109,6 +110,7 @@ class FunctionSpace(Space):
 
     @property
     def parts(self) -> tuple["FunctionSpace", ...]:  # type: ignore[override]
+        """Only itself. A mixed space has the spaces that it is the product of."""
         return (self,)
 
     @property

@@ -82,6 +82,7 @@ def plot(
     Parameters
     ----------
     thing : Function, Domain or Flow
+        What to draw.
     x, y, z : float, optional
         In 3D, one of them places the slice that is drawn. By default it is the middle in z.
     axes : matplotlib.axes.Axes or a pair of them, optional

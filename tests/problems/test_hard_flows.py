@@ -30,6 +30,7 @@ def periodic(dim, cells, shape, axes="xyz"):
     return Domain(Grid([0] * dim, [1] * dim, cells, periodic=tuple(axes[:dim])), shape)
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=25)
 @given(st.integers(0, 10**6))
 def test_random_snapped_geometry(seed):
@@ -48,6 +49,7 @@ HARD_SEEDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", HARD_SEEDS)
 def test_rare_snapped_geometry(case):
     check(HARD_SEEDS[case])
@@ -144,6 +146,7 @@ def test_a_body_cut_off_by_the_seam_is_reported():
     assert ag.assemble(1 * ag.ds(domain=domain)) == pytest.approx(0.3 * pi + 0.6)
 
 
+@pytest.mark.slow
 def test_periodic_level_set():
     gyroid = sum(sp.sin(2 * sp.pi * a) * sp.cos(2 * sp.pi * b) for a, b in ((x, y), (y, z), (z, x)))
     domain = periodic(3, 8, ag.LevelSet(gyroid))
@@ -186,6 +189,7 @@ def scaled_drag(dim, size, origin, viscosity, solver):
     return flow.force("body")[0] / viscosity / size ** (dim - 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("dim", [2, 3])
 def test_units_and_origin_do_not_matter(dim, solver):
@@ -194,6 +198,7 @@ def test_units_and_origin_do_not_matter(dim, solver):
     assert drags == pytest.approx([scaled_drag(dim, 1, 0, 1, solver)] * 3, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("cells", [(100, 10), (5, 5, 50)])
 def test_cells_stretched_ten_to_one(cells, solver):

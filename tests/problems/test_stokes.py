@@ -48,6 +48,7 @@ def test_errors_fall_at_the_optimal_rates(order, extension):
     assert np.all(rates > np.array([order + 1, order, order]) - 0.25)
 
 
+@pytest.mark.slow
 def test_errors_fall_at_the_optimal_rates_in_3d():
     def errors_at(cells):
         return np.array(list(errors(stokes_with_solution(holed(3, cells), *swirl(3)).solve(), *swirl(3)).values()))
@@ -114,6 +115,7 @@ def test_slip_on_a_curved_wall_is_free_of_true_shear():
     assert ag.errornorm(spin, flow.velocity, "H1") < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order, extension", [(2, "serendipity"), (3, "serendipity"), (2, "standard"), (4, "standard")])
 def test_default_penalties_keep_the_velocity_block_positive(order, extension):
     random = np.random.default_rng(order)
@@ -127,6 +129,7 @@ def test_default_penalties_keep_the_velocity_block_positive(order, extension):
         assert np.linalg.eigvalsh(scale[:, None] * block * scale)[0] > 0
 
 
+@pytest.mark.slow
 def test_each_penalty_can_be_overridden():
     def matrix(**penalties):
         return ag.Stokes(holed(2, 8), extension="standard", velocity={"*": (0, 0)}, **penalties).matrix().toarray()

@@ -48,6 +48,7 @@ def test_the_drum_matches_the_bessel_zero(run):
     assert run(eigenvalue) == pytest.approx(jn_zeros(0, 1)[0] ** 2, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_the_plate_has_kirschs_stress_concentration(run):
     assert run(plate_with_hole) == pytest.approx(3, abs=2e-3)
 
@@ -71,22 +72,27 @@ def shell_growth(pressure, mu=1, lam=2):
     return solve_bvp(slopes, ends, R, [R, np.ones(50)], tol=1e-8).y[0, -1] - 1
 
 
+@pytest.mark.slow
 def test_the_rubber_shell_matches_the_radial_equation(run):
     assert run(neo_hookean) == pytest.approx(shell_growth(0.6), rel=3e-3)
 
 
+@pytest.mark.slow
 def test_heat_on_a_moving_domain_converges_at_second_order(run):
     assert run(moving_heat) < min(run(moving_heat, steps=8) / 3.3, 2e-4)
 
 
+@pytest.mark.slow
 def test_taylor_hood_gives_couettes_torque(run):
     assert run(taylor_hood) == pytest.approx(4 * math.pi * 0.4**2 / (1 - 0.4**2), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_ghost_penalty_converges_at_third_order(run):
     assert run(ghost_penalty) < min(run(ghost_penalty, cells=20) / 1.6**2.8, 4e-5)
 
 
+@pytest.mark.slow
 def test_schaefer_turek(run):
     drag, lift, difference = run(schaefer_turek)
     assert drag == pytest.approx(5.57953523384, abs=1e-4)
@@ -104,6 +110,7 @@ def test_the_reference_lists_every_public_name_with_its_arguments():
             assert named == set(re.findall(r"(?:^\(|, )([a-z_]+)", arguments)), name
 
 
+@pytest.mark.slow
 def test_no_form_or_element_kernel_has_a_stack_that_grows(monkeypatch):
     monkeypatch.syspath_prepend(ROOT)
     from benchmarks.generation import stack_use

@@ -8,7 +8,7 @@ import paper_spheres
 import paper_spiral_pipe
 import pytest
 
-pytestmark = pytest.mark.filterwarnings("ignore:The grid does not resolve")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:The grid does not resolve")]
 
 
 def test_errors_and_condition_numbers_have_the_papers_rates(tmp_path):

@@ -68,6 +68,7 @@ def save(path: str | os.PathLike[str], functions: Function | Sequence[Function])
     path : str or path
         The file is written whole or not at all.
     functions : Function, or a tuple of Functions on one Domain
+        What to write.
 
     Examples
     --------
@@ -153,6 +154,7 @@ def load(path: str | os.PathLike[str]) -> Function | tuple[Function, ...]:
     Parameters
     ----------
     path : str or path
+        Of the file.
 
     Returns
     -------
