@@ -1,6 +1,5 @@
 """Collects the kernels of the shipped forms, or of a user's script, and names their files."""
 
-import itertools
 import math
 import re
 import runpy
@@ -9,7 +8,6 @@ import traceback
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from agfgen.assembly.assemble import integrate
 from agfgen.assembly.integrals import PreparedForm
@@ -35,9 +33,19 @@ class KernelSet:
     """The files of one script, or of one dimension and order. The cutter and the solvers' kernels are left out."""
 
     def __init__(self, title: str, prefix: str) -> None:
-        self.title, self._prefix = title, prefix
-        self.files: dict[str, Source] = {}
-        self._seen: set[str] = set()
+        self.title = title
+        self.files: dict[str, Source] = {}  # by name
+        self._prefix = prefix
+        self._seen: set[str] = set()  # signatures
+
+    def _free_name(self, words: str) -> str:
+        stem = re.sub(r"[^a-z0-9]+", "_", words.lower()).strip("_")  # `a` and `A` are one file on macOS
+        name = f"{stem}.c"
+        number = 1
+        while name in self.files:
+            number += 1
+            name = f"{stem}_{number}.c"
+        return name
 
     def add(self, label: str, sources: Iterable[Source]) -> None:
         """A form's kernel is named after its first use. An element's is the same in every set, and so is its name."""
@@ -48,10 +56,7 @@ class KernelSet:
             if source.template.startswith("elements/"):
                 self.files[f"{source.name}.c"] = source
             elif source.template.startswith("forms/"):
-                # Lower case, as `a` and `A` are one file on macOS.
-                stem = re.sub(r"[^a-z0-9]+", "_", f"{self._prefix} {label} {source.name}".lower()).strip("_")
-                names = (f"{stem}_{count}.c" if count > 1 else f"{stem}.c" for count in itertools.count(1))
-                self.files[next(name for name in names if name not in self.files)] = source
+                self.files[self._free_name(f"{self._prefix} {label} {source.name}")] = source
 
     @contextmanager
     def loaded_as(self, label: str) -> Iterator[None]:
@@ -77,7 +82,8 @@ def _add_stokes(kernels: KernelSet, domain: Domain, order: int, extension: str) 
             for prepared in PreparedForm(form).integrals:
                 parts = prepared.integral.measure.parts
                 parts = ("xmin",) if "xmin" in parts else parts  # it stands for all the rest
-                kernels.add(" ".join([role, *(_CONDITIONS.get(part, part) for part in parts)]), prepared.sources)
+                conditions = [_CONDITIONS.get(part, part) for part in parts]
+                kernels.add(" ".join([role, *conditions]), prepared.sources)
         flow = problem.result(tuple(map(Function, problem.space.parts)), iterations=0)
         for part in ("xmin", "xmax", slip):
             with kernels.loaded_as(f"force {_CONDITIONS[part]}"):
@@ -102,22 +108,27 @@ def shipped_kernels(dim: int, order: int) -> KernelSet:
     return kernels
 
 
-def _run(script: Path) -> dict[str, Any]:
+def _run(script: Path) -> dict[str, object]:
     """Runs the script as `python script` would, and gives its top-level names."""
-    path, saved = str(script.absolute()), (sys.argv, sys.path[:])
+    path = str(script.absolute())
+    saved_arguments = sys.argv
+    saved_path = sys.path[:]
     sys.argv = [path]
     sys.path.insert(0, str(script.resolve().parent))
     try:
         return runpy.run_path(path, run_name="__main__")
     except (Exception, SystemExit) as error:
-        frames = [item for item in traceback.walk_tb(error.__traceback__) if item[0].f_code.co_filename == path]
+        calls = traceback.walk_tb(error.__traceback__)
+        in_script = [(frame, line) for frame, line in calls if frame.f_code.co_filename == path]
         if isinstance(error, SystemExit) and not error.code:
-            return dict(frames[0][0].f_globals)
-        line = f", line {frames[-1][1]}" if frames else ""
+            top_frame, _ = in_script[0]
+            return dict(top_frame.f_globals)
+        place = f", line {in_script[-1][1]}" if in_script else ""
         kind = "" if isinstance(error, AgfgenError) else f"{type(error).__name__}: "
-        raise AgfgenError(f"{script}{line}: {kind}{error}") from error
+        raise AgfgenError(f"{script}{place}: {kind}{error}") from error
     finally:
-        sys.argv, sys.path[:] = saved
+        sys.argv = saved_arguments
+        sys.path[:] = saved_path
 
 
 def _level_sets(shape: Shape, dims: list[int]) -> list[Source]:
@@ -131,7 +142,7 @@ def _level_sets(shape: Shape, dims: list[int]) -> list[Source]:
     return [wall.level_set.source() for wall in walls if wall.kind == LEVEL_SET]
 
 
-def _sources_of(thing: Any, dims: list[int]) -> list[Source]:
+def _sources_of(thing: object, dims: list[int]) -> list[Source]:
     if isinstance(thing, Shape):
         return _level_sets(thing, dims)
     if isinstance(thing, Stokes):
@@ -142,7 +153,8 @@ def _sources_of(thing: Any, dims: list[int]) -> list[Source]:
     for form in sides:
         if isinstance(form, Form) and not all(integral.vanishes for integral in form.integrals):
             prepared = PreparedForm(form, domain)
-            sources, domain = [*sources, *prepared.sources], prepared.domain
+            sources += prepared.sources
+            domain = prepared.domain
     return sources
 
 
@@ -154,9 +166,10 @@ def script_kernels(script: Path) -> KernelSet:
     with kernels.loaded_as(""):
         names = _run(script)
         used = [thing.dim for thing in names.values() if isinstance(thing, Grid | Domain)]
+        dims = list(dict.fromkeys([*used, 2, 3]))
         for name, thing in names.items():
             try:
-                kernels.add(name, _sources_of(thing, list(dict.fromkeys([*used, 2, 3]))))
+                kernels.add(name, _sources_of(thing, dims))
             except AgfgenError as error:
                 raise AgfgenError(f"{script}, in {name}: {error}") from error
     if not kernels.files:

@@ -5,7 +5,7 @@ import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TypeAlias
 
 import sympy as sp
 
@@ -14,10 +14,14 @@ from agfgen.errors import AgfgenError
 MAX_MAGNITUDE = 1e100
 MAX_DEGREE = 128
 
+Value: TypeAlias = float | sp.Expr  # a float if it is constant
+
 
 @dataclass(frozen=True)
 class Term:
-    value: Any  # a float or a sympy expression; for a condition, a sympy Boolean
+    """A part of an expression."""
+
+    value: Value  # for a condition, a sympy Boolean
     degree: float = 0  # the powers of the variables, multiplied through every level of nesting
 
     @property
@@ -25,33 +29,38 @@ class Term:
         return not isinstance(self.value, float | sp.Expr)
 
     @property
-    def symbolic(self) -> Any:
+    def symbolic(self) -> sp.Basic:
         return sp.Float(self.value) if isinstance(self.value, float) else self.value
 
 
 @dataclass(frozen=True)
 class Operation:
-    numeric: Callable[..., Any]
-    symbolic: Callable[..., Any]
+    """A function or an operator, on floats and on sympy's expressions."""
+
+    numeric: Callable[..., float]
+    symbolic: Callable[..., sp.Expr]
     arity: int | None = 1  # None is two or more
-    degree: Callable[..., float] = max
+    degree: Callable[[list[float]], float] = max  # of the result, from those of the arguments
 
 
-def _unevaluated(function: Any) -> Callable[..., Any]:
+def _unevaluated(function: Callable[..., sp.Expr]) -> Callable[..., sp.Expr]:
     """To simplify nested functions, sympy asks questions about them that take exponential time."""
     return partial(function, evaluate=False)
 
 
-def _power(base: Any, exponent: Any) -> Any:
-    exact = exponent.is_Number and (2 * float(exponent)).is_integer()
-    return sp.Pow(base, sp.Rational(round(2 * float(exponent)), 2) if exact else exponent)
+def _power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
+    """Whole and half powers are made exact."""
+    if exponent.is_Number and (2 * float(exponent)).is_integer():
+        exponent = sp.Rational(round(2 * float(exponent)), 2)
+    return sp.Pow(base, exponent)
 
 
-_SAME_NAME = ("exp", "log", "sin", "cos", "tan", "asin", "acos", "atan")
-_SAME_NAME_TOO = ("sinh", "cosh", "tanh", "asinh", "acosh", "atanh", "erf")
+_TRIGONOMETRIC = ("sin", "cos", "tan", "asin", "acos", "atan")
+_HYPERBOLIC = ("sinh", "cosh", "tanh", "asinh", "acosh", "atanh")
+_SAME_NAME = ("exp", "log", *_TRIGONOMETRIC, *_HYPERBOLIC, "erf")  # in math and in sympy
 FUNCTIONS = {
     "sqrt": Operation(math.sqrt, sp.sqrt),
-    **{name: Operation(getattr(math, name), _unevaluated(getattr(sp, name))) for name in _SAME_NAME + _SAME_NAME_TOO},
+    **{name: Operation(getattr(math, name), _unevaluated(getattr(sp, name))) for name in _SAME_NAME},
     "abs": Operation(abs, _unevaluated(sp.Abs)),
     "sign": Operation(lambda a: (a > 0) - (a < 0), _unevaluated(sp.sign)),
     "atan2": Operation(math.atan2, _unevaluated(sp.atan2), 2),
@@ -66,18 +75,22 @@ OPERATORS = {
     "^": Operation(math.pow, _power, 2),
 }
 COMPARISONS = {"<": sp.Lt, "<=": sp.Le, ">": sp.Gt, ">=": sp.Ge}
+_CONNECTIVES = {"and": sp.And, "or": sp.Or, "not": sp.Not}
 
 
-def number(value: Any) -> Term:
+def number(value: float) -> Term:
     if not abs(value) <= MAX_MAGNITUDE:
         raise AgfgenError(f"A number must be finite and at most {MAX_MAGNITUDE:g} in size.")
     return Term(float(value))
 
 
-def require(conditions: bool, *terms: Term) -> None:
-    if conditions and not all(term.is_condition for term in terms):
+def _require_conditions(*terms: Term) -> None:
+    if not all(term.is_condition for term in terms):
         raise AgfgenError("A comparison such as x < 1 is needed where a number stands.")
-    if not conditions and any(term.is_condition for term in terms):
+
+
+def require_numbers(*terms: Term) -> None:
+    if any(term.is_condition for term in terms):
         raise AgfgenError("A comparison is no number. Write if(x < 1, a, b).")
 
 
@@ -92,10 +105,11 @@ def _degree(name: str, operation: Operation, terms: tuple[Term, ...]) -> float:
 
 def apply(name: str, *terms: Term) -> Term:
     operation = OPERATORS.get(name) or FUNCTIONS[name]
-    if len(terms) != (operation.arity or max(2, len(terms))):
+    fits = len(terms) >= 2 if operation.arity is None else len(terms) == operation.arity
+    if not fits:
         wanted = {1: "one argument", 2: "two arguments", None: "two or more arguments"}[operation.arity]
         raise AgfgenError(f"{name} takes {wanted}, not {len(terms)}. Decimals are written with a point.")
-    require(False, *terms)
+    require_numbers(*terms)
     try:
         if all(isinstance(term.value, float) for term in terms):
             return number(operation.numeric(*(term.value for term in terms)))
@@ -113,22 +127,22 @@ def apply(name: str, *terms: Term) -> Term:
 
 
 def compare(name: str, left: Term, right: Term) -> Term:
-    require(False, left, right)
+    require_numbers(left, right)
     constant = isinstance(left.value, float) and isinstance(right.value, float)
     return Term(COMPARISONS[name](left.symbolic, right.symbolic, evaluate=constant))
 
 
 def connect(name: str, *terms: Term) -> Term:
-    require(True, *terms)
-    return Term({"and": sp.And, "or": sp.Or, "not": sp.Not}[name](*(term.value for term in terms)))
+    _require_conditions(*terms)
+    return Term(_CONNECTIVES[name](*(term.value for term in terms)))
 
 
 def conditional(*terms: Term) -> Term:
     if len(terms) != 3:
         raise AgfgenError("if takes a comparison and two values, as in if(x < 1, a, b).")
     condition, first, second = terms
-    require(True, condition)
-    require(False, first, second)
+    _require_conditions(condition)
+    require_numbers(first, second)
     if condition.value in (sp.true, sp.false):
         return first if condition.value else second
     cases = (first.symbolic, condition.value), (second.symbolic, True)

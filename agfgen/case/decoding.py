@@ -6,9 +6,11 @@ import tomllib
 import unicodedata
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 from agfgen.errors import AgfgenError, brief, warn
+
+Tables: TypeAlias = dict[str, object]
 
 MAX_BYTES = 2_000_000
 _MARKS = {  # UTF-32 first, as its mark begins with that of UTF-16
@@ -20,10 +22,11 @@ _MARKS = {  # UTF-32 first, as its mark begins with that of UTF-16
 }
 _UNMARKED = {"x000": "utf-32-le", "000x": "utf-32-be", "x0": "utf-16-le", "0x": "utf-16-be"}
 _DECLARED = re.compile(rb"#[ \t]*(?:-\*-[ \t]*)?(?:en)?coding[:=][ \t]*([\w-]{1,30})")
-# Python has other kinds of codec too.
+# How the names of code pages begin. Python has other kinds of codec too.
 _CODE_PAGES = ("cp", "iso8859", "koi8", "mac-", "gb", "big5", "shift_jis", "euc", "johab", "tis-620")
 # In these, the second byte of a character may be a backslash, which breaks a string that is read byte by byte.
 _DOUBLE_BYTE = {"cp932": "Japanese", "gbk": "simplified Chinese", "cp950": "traditional Chinese"}
+# From the surrogates that stand for stray bytes.
 _AS_WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
 _GUESSED = (
     "The file is not UTF-8, so it was read as Windows-1252. "
@@ -60,7 +63,7 @@ def _syntax_error(text: str, error: tomllib.TOMLDecodeError) -> str:
     return f"{message}. It has {culprit!r} ({unicodedata.name(culprit, 'unnamed').lower()}). {cure}."
 
 
-def _parse(text: str) -> dict[str, Any]:
+def _parse(text: str) -> Tables:
     text = re.sub(r"\r\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
     text = re.sub("[\u00a0\u2009\u202f\u3000]", " ", text)  # as pasted from a web page
     if "\0" in text:
@@ -77,13 +80,16 @@ def _parse(text: str) -> dict[str, Any]:
     raise AgfgenError("Its tables or lists are nested too deeply.")
 
 
-def _is_ascii(tables: dict[str, Any]) -> bool:
-    pending: list[Any] = [tables]
+def _is_ascii(tables: Tables) -> bool:
+    pending: list[object] = [tables]
     while pending:
         value = pending.pop()
         if isinstance(value, str) and not value.isascii():
             return False
-        pending += [*value, *value.values()] if isinstance(value, dict) else value if isinstance(value, list) else []
+        if isinstance(value, dict):
+            pending += [*value, *value.values()]
+        elif isinstance(value, list):
+            pending += value
     return True
 
 
@@ -106,10 +112,11 @@ def _legacy_failure(data: bytes, error: AgfgenError) -> str:
     )
 
 
-def _parse_legacy(data: bytes, path: Path) -> dict[str, Any]:
+def _parse_legacy(data: bytes, path: Path) -> Tables:
     if declared := _DECLARED.match(data):
         with suppress(LookupError, UnicodeError):
-            if (name := codecs.lookup(declared[1].decode()).name).startswith(_CODE_PAGES):
+            name = codecs.lookup(declared[1].decode()).name
+            if name.startswith(_CODE_PAGES):
                 return _parse(data.decode(name))
         raise AgfgenError(f"The file cannot be read as {declared[1].decode()}, which it names. Save it as UTF-8.")
     try:  # byte by byte, so that one stray byte leaves the rest of a UTF-8 file alone
@@ -121,7 +128,7 @@ def _parse_legacy(data: bytes, path: Path) -> dict[str, Any]:
     return tables
 
 
-def load_tables(path: Path) -> dict[str, Any]:
+def load_tables(path: Path) -> Tables:
     try:
         with path.open("rb") as file:
             data = file.read(MAX_BYTES + 1)

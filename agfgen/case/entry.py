@@ -1,14 +1,17 @@
 """A value in a case file that knows its key, so that every message can name it."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 from agfgen.case import arithmetic
-from agfgen.case.expression import parse
+from agfgen.case.arithmetic import Value
+from agfgen.case.expression import Variables, parse
 from agfgen.errors import AgfgenError, brief, choices
+
+Kind = TypeVar("Kind")
 
 _KINDS = {bool: "true or false", int: "a number", float: "a number", str: "text", list: "a list", dict: "a table"}
 
@@ -19,9 +22,11 @@ class CaseError(AgfgenError):
 
 @dataclass(frozen=True)
 class Entry:
+    """Its methods give the value as some kind of thing, or raise a CaseError. It is false if it is missing."""
+
     file: Path
-    key: str = ""
-    value: Any = None  # None where the file has no such key
+    key: str = ""  # the whole path to it, such as solid[2].ball.radius
+    value: object = None  # None where the file has no such key
 
     def __bool__(self) -> bool:
         return self.value is not None
@@ -39,12 +44,13 @@ class Entry:
         except AgfgenError as error:
             raise self.error(error) from None
 
-    def _checked(self, wanted: str, *types: type) -> Any:
+    def _checked(self, wanted: str, *kinds: type[Kind]) -> Kind:
         if not self:
             raise self.error(f"This key is missing. It takes {wanted}.")
-        if type(self.value) not in types:
-            raise self.error(f"This must be {wanted}, but it is {_KINDS.get(type(self.value), 'a date or time')}.")
-        return self.value
+        if isinstance(self.value, kinds) and type(self.value) in kinds:  # so that true is no number
+            return self.value
+        found = _KINDS.get(type(self.value), "a date or time")
+        raise self.error(f"This must be {wanted}, but it is {found}.")
 
     def __getitem__(self, name: str) -> "Entry":
         shown = brief(name if name.isidentifier() else repr(name), 60)
@@ -80,38 +86,45 @@ class Entry:
         return self._checked("true or false", bool)
 
     def word(self, valid: Iterable[str]) -> str:
-        if self.text() not in (names := list(valid)):
-            raise self.error(f"{brief(self.value, 60)!r} is unknown. {choices(self.value[:100].lower(), names)}")
-        return self.value
+        word = self.text()
+        names = list(valid)
+        if word not in names:
+            raise self.error(f"{brief(word, 60)!r} is unknown. {choices(word[:100].lower(), names)}")
+        return word
 
-    def scalar(self, variables: Mapping[str, Any]) -> Any:
-        value = self._checked("a number, or an expression in quotes", int, float, str)
+    def scalar(self, variables: Variables) -> Value:
         with self.blamed():
-            return parse(value, variables) if isinstance(value, str) else arithmetic.number(value).value
+            if isinstance(self.value, str):
+                return parse(self.value, variables)
+            return arithmetic.number(self._checked("a number, or an expression in quotes", int, float)).value
 
     def number(self) -> float:
         return self.scalar({})
 
     def positive(self) -> float:
-        if (number := self.number()) <= 0:
+        number = self.number()
+        if number <= 0:
             raise self.error(f"This must be positive, not {number:g}.")
         return number
 
     def not_negative(self) -> float:
-        if (number := self.number()) < 0:
+        number = self.number()
+        if number < 0:
             raise self.error(f"This must be zero or more, not {number:g}.")
         return number
 
     def count(self) -> int:
-        if not (number := self.positive()).is_integer():
+        number = self.positive()
+        if not number.is_integer():
             raise self.error(f"This must be a whole number, not {number}.")
         return int(number)
 
     def components(self, *sizes: int) -> list["Entry"]:
         wanted = f"a list of {' or '.join(map(str, sizes))} values"
-        if len(items := self.items(wanted)) not in sizes:
+        items = self.items(wanted)
+        if len(items) not in sizes:
             raise self.error(f"This must be {wanted}, one for each axis, but it has {len(items)}.")
         return items
 
-    def vector(self, dim: int, variables: Mapping[str, Any] | None = None) -> tuple[Any, ...]:
+    def vector(self, dim: int, variables: Variables | None = None) -> tuple[Value, ...]:
         return tuple(item.scalar(variables or {}) for item in self.components(dim))

@@ -3,12 +3,12 @@
 import math
 import re
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TypeAlias
 
 import sympy as sp
 
 from agfgen.case import arithmetic
-from agfgen.case.arithmetic import COMPARISONS, FUNCTIONS, Term, apply, connect
+from agfgen.case.arithmetic import COMPARISONS, FUNCTIONS, Term, Value, apply, connect
 from agfgen.case.effort import limited_effort
 from agfgen.errors import AgfgenError, brief, choices
 
@@ -19,9 +19,13 @@ _NUMBER = re.compile(r"\.?[0-9]")
 _SPELLINGS = {"**": "^", "−": "-", "–": "-", "×": "*", "·": "*", "π": "pi", "≤": "<=", "≥": ">="}
 _END = ""
 
+Variables: TypeAlias = Mapping[str, sp.Expr]  # what each name stands for
+
 
 class _Parser:
-    def __init__(self, text: str, variables: Mapping[str, Any]) -> None:
+    """A method for each rule of the grammar, from the loosest to the tightest. The next token is the last."""
+
+    def __init__(self, text: str, variables: Variables) -> None:
         self.tokens = [_END, *(_SPELLINGS.get(token, token) for token in reversed(_TOKEN.findall(text)))]
         self.names = {name: Term(symbol, 1) for name, symbol in variables.items()} | {"pi": Term(math.pi)}
         self.depth = 0
@@ -35,8 +39,11 @@ class _Parser:
             return
         if found == _END:
             raise AgfgenError(f"A {wanted!r} is missing.")
-        hint = " Write a product with *." if found[0].isalnum() or found == "(" else ""
-        hint = " Decimals are written with a point." if found == "," else hint
+        hint = ""
+        if found[0].isalnum() or found == "(":
+            hint = " Write a product with *."
+        elif found == ",":
+            hint = " Decimals are written with a point."
         raise AgfgenError(f"{brief(found, 40)!r} is not expected here.{hint}")
 
     def nested(self, rule: Callable[[], Term]) -> Term:
@@ -53,16 +60,17 @@ class _Parser:
             term = join(name, term, operand())
         return term
 
-    def either(self) -> Term:
-        return self.chain(("or",), self.both, connect)
+    def disjunction(self) -> Term:
+        return self.chain(("or",), self.conjunction, connect)
 
-    def both(self) -> Term:
+    def conjunction(self) -> Term:
         return self.chain(("and",), self.comparison, connect)
 
     def comparison(self) -> Term:
         if self.take("not"):
             return connect("not", self.nested(self.comparison))
-        left, links = self.sum(), []
+        left = self.sum()
+        links = []  # as in 0 < x < 1
         while name := self.take(*COMPARISONS):
             right = self.sum()
             links.append(arithmetic.compare(name, left, right))
@@ -84,7 +92,7 @@ class _Parser:
     def atom(self) -> Term:
         token = self.tokens.pop()
         if token == "(":
-            term = self.nested(self.either)
+            term = self.nested(self.disjunction)
             self.expect(")")
             return term
         if _NUMBER.match(token):
@@ -94,36 +102,43 @@ class _Parser:
         if token in FUNCTIONS or token == "if":
             return self.call(token)
         if not token[:1].isalpha() and token[:1] != "_":
-            raise AgfgenError(f"A value is missing {f'before {token!r}' if token else 'at the end'}.")
-        kind, valid = ("function", [*FUNCTIONS, "if"]) if self.tokens[-1] == "(" else ("name", list(self.names))
+            place = f"before {token!r}" if token else "at the end"
+            raise AgfgenError(f"A value is missing {place}.")
+        is_call = self.tokens[-1] == "("
+        kind = "function" if is_call else "name"
+        valid = [*FUNCTIONS, "if"] if is_call else list(self.names)
         raise AgfgenError(f"The {kind} {brief(token, 40)!r} is unknown here. {choices(token.lower(), valid)}")
 
     def call(self, name: str) -> Term:
         if not self.take("("):
             raise AgfgenError(f"{name} needs brackets, as in {name}(...).")
-        arguments = [self.nested(self.either)]
+        arguments = [self.nested(self.disjunction)]
         while self.take(","):
-            arguments.append(self.nested(self.either))
+            arguments.append(self.nested(self.disjunction))
         self.expect(")")
         return arithmetic.conditional(*arguments) if name == "if" else apply(name, *arguments)
 
 
-def parse(text: str, variables: Mapping[str, Any]) -> Any:
+def _check_symbolic(value: sp.Expr) -> None:
+    for coefficient in value.atoms(sp.Number):
+        arithmetic.number(float(coefficient))
+    if value.has(sp.I, sp.zoo):
+        raise AgfgenError("Its value is not a real number.")
+    _ = value.is_zero, value.is_finite  # forms ask this later, with no limit on the effort
+
+
+def parse(text: str, variables: Variables) -> Value:
     """A float if the text is constant, or else a sympy expression in the variables' values."""
     if len(text) > MAX_LENGTH:
         raise AgfgenError(f"An expression may have {MAX_LENGTH} characters, and this has {len(text)}.")
     try:
         with limited_effort():
             parser = _Parser(text, variables)
-            term = parser.either()
+            term = parser.disjunction()
             parser.expect(_END)
-            arithmetic.require(False, term)
+            arithmetic.require_numbers(term)
             if not isinstance(term.value, float):
-                for coefficient in term.value.atoms(sp.Number):
-                    arithmetic.number(float(coefficient))
-                if term.value.has(sp.I, sp.zoo):
-                    raise AgfgenError("Its value is not a real number.")
-                _ = term.value.is_zero, term.value.is_finite  # forms ask this later, with no limit on the effort
+                _check_symbolic(term.value)
             return term.value
     except AgfgenError as error:
         raise AgfgenError(f"Cannot use {brief(text, 60)!r}. {error}") from None

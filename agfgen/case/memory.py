@@ -6,19 +6,18 @@ import warnings
 from agfgen.domain.domain import Domain
 from agfgen.errors import AgfgenError, AgfgenWarning
 from agfgen.mesh.grid import Grid
-from agfgen.parallel import world
-from agfgen.parallel.resources import describe_memory, usable_memory
+from agfgen.parallel.resources import describe_memory, idle_memory, usable_memory
 from agfgen.shapes.base import Shape
 
-_BASE_BYTES = 0.25e9 * world.SIZE
 _BYTES_PER_UNKNOWN = 1e3
-_LEAST_ROOM = 1e7  # bytes; the base is too rough an estimate to refuse a small problem by
+_LEAST_ROOM = 1e7  # bytes; the idle memory is too rough an estimate to refuse a small problem by
 _COARSE_CELLS = {2: 64, 3: 16}
 
 
 def _fluid_fraction(grid: Grid, shape: Shape) -> float:
     """Volumes are right even on a grid that is far too coarse for a flow."""
-    coarse = Grid(grid.lower.tolist(), grid.upper.tolist(), [min(n, _COARSE_CELLS[grid.dim]) for n in grid.cells])
+    cells = [min(count, _COARSE_CELLS[grid.dim]) for count in grid.cells]
+    coarse = Grid(grid.lower.tolist(), grid.upper.tolist(), cells)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", AgfgenWarning)
         try:
@@ -28,11 +27,13 @@ def _fluid_fraction(grid: Grid, shape: Shape) -> float:
 
 
 def _unknowns_per_cell(dim: int, order: int) -> int:
-    return dim * order**dim + math.comb(order - 1 + dim, dim)
+    velocities = dim * order**dim
+    pressures = math.comb(order - 1 + dim, dim)
+    return velocities + pressures
 
 
 def _most_unknowns() -> float:
-    return max(usable_memory() - _BASE_BYTES, _LEAST_ROOM) / _BYTES_PER_UNKNOWN
+    return max(usable_memory() - idle_memory(), _LEAST_ROOM) / _BYTES_PER_UNKNOWN
 
 
 def most_cells(dim: int, order: int) -> float:
@@ -46,8 +47,8 @@ def check_memory(grid: Grid, shape: Shape | None, order: int) -> None:
     if unknowns > room and shape is not None:
         unknowns *= _fluid_fraction(grid, shape)
     if unknowns > room:
+        needed = idle_memory() + unknowns * _BYTES_PER_UNKNOWN
         raise AgfgenError(
             f"{' x '.join(map(str, grid.cells))} cells give about {unknowns:,.0f} unknowns, which need about "
-            f"{(_BASE_BYTES + unknowns * _BYTES_PER_UNKNOWN) / 1e9:,.1f} GB. "
-            f"{describe_memory()}. Use fewer cells."
+            f"{needed / 1e9:,.1f} GB. {describe_memory()}. Use fewer cells."
         )

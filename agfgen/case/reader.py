@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from agfgen import checks
 from agfgen.case.boundary import Boundary, check_finite
@@ -24,15 +24,16 @@ from agfgen.problems.flow import Flow
 from agfgen.problems.navier_stokes import NavierStokes
 from agfgen.problems.stokes import Stokes
 from agfgen.shapes.base import DEFAULT_NAME
-from agfgen.solvers.options import SOLVERS
+from agfgen.solvers.options import SOLVERS, Info
 
 VERSION = 1
 _EXTENSIONS = {"serendipity": "serendipity", "standard": "standard", "none": None}
 
-Readers = dict[str, Callable[[Entry], Any]]
+Readers: TypeAlias = dict[str, Callable[[Entry], object]]  # by key
+Keywords: TypeAlias = dict[str, Any]  # for the library, which checks them
 
 
-def _options(table: Entry, readers: Readers) -> dict[str, Any]:
+def _options(table: Entry, readers: Readers) -> Keywords:
     """Only those that are given, so that the defaults stay the library's."""
     options = {}
     for key, entry in table.table(readers).items():
@@ -41,7 +42,7 @@ def _options(table: Entry, readers: Readers) -> dict[str, Any]:
     return options
 
 
-def _flow_options(table: Entry, dim: int) -> dict[str, Any]:
+def _flow_options(table: Entry, dim: int) -> Keywords:
     readers: Readers = {
         "viscosity": Entry.positive,
         "density": Entry.not_negative,
@@ -55,7 +56,7 @@ def _flow_options(table: Entry, dim: int) -> dict[str, Any]:
     return _options(table, readers)
 
 
-def _solver_options(table: Entry) -> dict[str, Any]:
+def _solver_options(table: Entry) -> Keywords:
     readers: Readers = {
         "method": lambda entry: entry.word(SOLVERS),
         "tolerance": Entry.positive,
@@ -72,11 +73,13 @@ def _grid(table: Entry, cells: Entry) -> Grid:
     """`cells` is the file's own entry, or the count for the longest axis that replaces it."""
     table.table(("lower", "upper", "cells", "periodic", "root_fraction"))
     dim = len(table["lower"].components(2, 3))
-    lower, upper = table["lower"].vector(dim), table["upper"].vector(dim)
+    lower = table["lower"].vector(dim)
+    upper = table["upper"].vector(dim)
     with table["upper"].blamed():
-        Grid(lower, upper, 1)
+        Grid(lower, upper, 1)  # a trial, so that the counts are not blamed for the corners
     own = table["cells"]
-    counts = [item.count() for item in (own.components(dim) if isinstance(own.value, list) else [own] * dim)]
+    by_axis = own.components(dim) if isinstance(own.value, list) else [own] * dim
+    counts = [item.count() for item in by_axis]
     if cells.key != own.key:
         longest = max(range(dim), key=lambda axis: (upper[axis] - lower[axis], counts[axis]))
         counts = [max(1, round(Fraction(count * cells.count(), counts[longest]))) for count in counts]
@@ -86,25 +89,35 @@ def _grid(table: Entry, cells: Entry) -> Grid:
         return Grid(lower, upper, counts, periodic)
 
 
+def _check_version(entry: Entry) -> None:
+    version = entry.count() if entry else VERSION
+    if version > VERSION:
+        raise entry.error(
+            f"The file has format {version}, and this agfgen reads formats up to {VERSION}. Upgrade agfgen."
+        )
+
+
+def _root_fraction(entry: Entry) -> float:
+    fraction = entry.positive() if entry else 1.0
+    if fraction > 1:
+        raise entry.error(f"This must be at most 1, not {fraction:g}.")
+    return fraction
+
+
 class Case:
     """A case file whose keys and values have been checked. `cells` sets the count on the longest axis."""
 
     def __init__(self, path: Path, cells: int | None = None) -> None:
         with Entry(path).blamed():
-            self._root = root = Entry(path, value=load_tables(path))
-        if root["version"] and (version := root["version"].count()) > VERSION:  # first, as it may have new keys
-            raise root["version"].error(
-                f"The file has format {version}, and this agfgen reads formats up to {VERSION}. Upgrade agfgen."
-            )
+            root = Entry(path, value=load_tables(path))
+        self._root = root
+        _check_version(root["version"])  # first, as a newer format may have new keys
         root.table(("version", "grid", "fluid", "solid", "flow", "boundary", "solver"))
         if not root["grid"]:
             raise root["grid"].error("This table is missing. It gives lower, upper and cells.")
         counts = root["grid"]["cells"] if cells is None else Entry(path, "--cells", cells)
         self.grid = _grid(root["grid"], counts)
-        fraction = root["grid"]["root_fraction"]
-        self.root_fraction = fraction.positive() if fraction else 1.0
-        if self.root_fraction > 1:
-            raise fraction.error(f"This must be at most 1, not {self.root_fraction:g}.")
+        self.root_fraction = _root_fraction(root["grid"]["root_fraction"])
         self.shape = read_shape(root["fluid"], root["solid"], self.grid.dim)
         self.flow_options = _flow_options(root["flow"], self.grid.dim)
         self.solver_options = _solver_options(root["solver"])
@@ -135,7 +148,7 @@ class Case:
         self._boundary.check_values(domain)
         check_finite(self._root["flow"]["force"], self.flow_options.get("force", ()), dx(domain=domain))
 
-    def solve(self, problem: Stokes, info: dict[str, Any]) -> Flow:
+    def solve(self, problem: Stokes, info: Info) -> Flow:
         try:
             return problem.solve(info=info, **self.solver_options)
         except PetscError:

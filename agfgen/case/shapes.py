@@ -5,7 +5,7 @@ import operator
 import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import sympy as sp
 
@@ -28,10 +28,10 @@ class Setting:
     depth: int = 0
 
 
-Reader = Callable[[Entry, Setting], Shape]
+Reader: TypeAlias = Callable[[Entry, Setting], Shape]
 
 
-def coordinates(dim: int) -> dict[str, Any]:
+def coordinates(dim: int) -> dict[str, sp.Symbol]:
     return {axis: sp.Symbol(axis, real=True) for axis in AXES[:dim]}
 
 
@@ -59,7 +59,8 @@ def _image(entry: Entry, setting: Setting) -> Shape:
         "dtype": Entry.text,
         "segmented": Entry.flag,
     }
-    options = {key: readers[key](item) for key, item in entry.table(("path", *readers)).items() if key != "path"}
+    given = entry.table(("path", *readers))
+    options = {key: readers[key](item) for key, item in given.items() if key != "path"}
     image = Image(entry.file.parent / entry["path"].text(), name=setting.name, **options)
     if image.dim != setting.dim:
         raise entry["path"].error(f"The image is {image.dim}D, but the grid is {setting.dim}D. Make them agree.")
@@ -72,12 +73,15 @@ def _surface(entry: Entry, setting: Setting) -> Shape:
     if not isinstance(entry.value, dict):
         return Surface(entry.file.parent / entry.text(), name=setting.name)
     entry.table(("path", "names"))
-    path, names = entry.file.parent / entry["path"].text(), entry["names"]
+    path = entry.file.parent / entry["path"].text()
+    names = entry["names"]
     if names.value is True:
         return Surface(path, name=None)
-    if names and not isinstance(names.value, dict):
+    solids = names.value if names else {}
+    if not isinstance(solids, dict):
         raise names.error("This must be true, or a table from the file's solids to boundary names.")
-    return Surface(path, name={"*": setting.name} | {solid: _name(names[solid]) for solid in names.value or ()})
+    solid_to_name = {solid: _name(names[solid]) for solid in solids}
+    return Surface(path, name={"*": setting.name} | solid_to_name)
 
 
 def _joined(join: Callable[[Shape, Shape], Shape], shapes: list[Shape]) -> Shape:
@@ -87,7 +91,8 @@ def _joined(join: Callable[[Shape, Shape], Shape], shapes: list[Shape]) -> Shape
 
 
 def _members(entry: Entry, setting: Setting, least: int = 1) -> list[Shape]:
-    if len(items := entry.items("a list of shapes")) < least:
+    items = entry.items("a list of shapes")
+    if len(items) < least:
         raise entry.error(f"This needs {least} or more shapes.")
     return [_shape(item, setting) for item in items]
 
@@ -112,21 +117,25 @@ READERS: dict[str, Reader] = {
 }
 
 
-def _center(entry: Entry, dim: int) -> Any:
+def _center(entry: Entry, dim: int) -> tuple[float, ...] | None:
     return entry["center"].vector(dim) if entry["center"] else None
 
 
 def _scale(shape: Shape, entry: Entry, dim: int) -> Shape:
-    factor, center = entry, None
+    factor = entry
+    center = None
     if isinstance(entry.value, dict):
         entry.table(("factor", "center"))
-        factor, center = entry["factor"], _center(entry, dim)
+        factor = entry["factor"]
+        center = _center(entry, dim)
     return shape.scale(factor.vector(dim) if isinstance(factor.value, list) else factor.number(), center)
 
 
 def _rotate(shape: Shape, entry: Entry, dim: int) -> Shape:
-    unit = entry.one_of(("degrees", "radians"), ("center", "axis")[: dim - 1])
-    angle, axis = entry[unit].number(), entry["axis"].vector(3) if entry["axis"] else None
+    others = ("center", "axis") if dim == 3 else ("center",)
+    unit = entry.one_of(("degrees", "radians"), others)
+    angle = entry[unit].number()
+    axis = entry["axis"].vector(3) if entry["axis"] else None
     return shape.rotate(math.radians(angle) if unit == "degrees" else angle, axis, _center(entry, dim))
 
 
@@ -139,7 +148,8 @@ _MOVES: dict[str, Callable[[Shape, Entry, int], Shape]] = {
 
 
 def _name(entry: Entry) -> str:
-    if (name := entry.text()) in ("", "*") or any(unicodedata.category(letter) == "Cc" for letter in name):
+    name = entry.text()
+    if name in ("", "*") or any(unicodedata.category(letter) == "Cc" for letter in name):
         raise entry.error("A name cannot be empty or '*', or hold control characters.")
     return name
 
@@ -148,7 +158,8 @@ def _shape(entry: Entry, setting: Setting) -> Shape:
     if setting.depth > MAX_DEPTH:
         raise entry.error(f"Shapes are nested more than {MAX_DEPTH} deep.")
     kind = entry.one_of(READERS, ("name", *_MOVES))
-    setting = replace(setting, name=_name(entry["name"]) if entry["name"] else setting.name, depth=setting.depth + 1)
+    name = _name(entry["name"]) if entry["name"] else setting.name
+    setting = replace(setting, name=name, depth=setting.depth + 1)
     with entry[kind].blamed():
         shape = READERS[kind](entry[kind], setting)
     for key, move in _MOVES.items():
@@ -159,13 +170,16 @@ def _shape(entry: Entry, setting: Setting) -> Shape:
 
 
 def _united(entry: Entry, dim: int) -> Shape | None:
-    tables = [entry] if isinstance(entry.value, dict) else entry.items(f"[[{entry.key}]] tables") if entry else []
+    if not entry:
+        return None
+    tables = [entry] if isinstance(entry.value, dict) else entry.items(f"[[{entry.key}]] tables")
     return _joined(operator.or_, [_shape(table, Setting(dim)) for table in tables]) if tables else None
 
 
 def read_shape(fluids: Entry, solids: Entry, dim: int) -> Shape | None:
     """Where the fluid is, or None for the whole box."""
-    fluid, solid = _united(fluids, dim), _united(solids, dim)
+    fluid = _united(fluids, dim)
+    solid = _united(solids, dim)
     if solid is None:
         return fluid
     return ~solid if fluid is None else fluid - solid

@@ -2,16 +2,22 @@
 
 import math
 from functools import cache, cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
+from agfgen.arrays import Flags, Integers
 from agfgen.parallel.rows import owners
-from agfgen.parallel.world import COMM, DISTRIBUTED, MPI, RANK, PETSc, meet
+from agfgen.parallel.world import COMM, DISTRIBUTED, MPI, RANK, PETSc, Scalar, meet
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Datatype
+    from petsc4py.PETSc import SF
 
 
 @cache
-def _row_type(dtype: np.dtype, width: int) -> Any:
+def _row_type(dtype: np.dtype, width: int) -> "Datatype":
     entry = MPI.Datatype.fromcode(dtype.char)
     return entry if width == 1 else entry.Create_contiguous(width).Commit()
 
@@ -23,48 +29,55 @@ class Halo:
     is given, `ghosts` are rows of that.
     """
 
-    def __init__(self, size: int, ghosts: np.ndarray, ranks: np.ndarray, sources: np.ndarray) -> None:
-        self.size, self.ghosts, self.ranks, self.sources = size, ghosts, ranks, sources
+    def __init__(self, size: int, ghosts: Integers, ranks: Integers, sources: Integers) -> None:
+        self.size = size
+        self.ghosts = ghosts  # (ghosts,), as are the next two
+        self.ranks = ranks
+        self.sources = sources
 
     @classmethod
-    def of_numbers(cls, starts: np.ndarray, numbers: np.ndarray) -> "Halo":
+    def of_numbers(cls, starts: Integers, numbers: Integers) -> "Halo":
         """Ghosts in an array of their own, by their `numbers` in a row of all ranks' items."""
         ranks = owners(starts, numbers)
         return cls(starts[RANK + 1] - starts[RANK], np.arange(len(numbers)), ranks, numbers - starts[ranks])
 
     @cached_property
-    def _forest(self) -> Any:
+    def _star_forest(self) -> "SF":
         meet()
-        forest, remote = PETSc.SF().create(COMM), np.column_stack([self.ranks, self.sources])
+        forest = PETSc.SF().create(COMM)
+        remote = np.column_stack([self.ranks, self.sources])
         forest.setGraph(self.size, self.ghosts.astype(PETSc.IntType), remote.astype(PETSc.IntType).ravel())
         return forest
 
-    def _exchange(self, kind: str, operation: str, source: np.ndarray, target: np.ndarray) -> None:
-        if DISTRIBUTED:
-            source, target = (array.view(np.int8) if array.dtype == bool else array for array in (source, target))
-            unit = _row_type(source.dtype, math.prod(source.shape[1:]))
-            for stage in ("Begin", "End"):
-                getattr(self._forest, kind + stage)(unit, source, target, getattr(MPI, operation))
+    def _exchange(self, kind: str, operation: str, source: NDArray[Scalar], target: NDArray[Scalar]) -> None:
+        if not DISTRIBUTED:
+            return
+        sent, received = (array.view(np.int8) if array.dtype == bool else array for array in (source, target))
+        unit = _row_type(sent.dtype, math.prod(sent.shape[1:]))
+        for phase in ("Begin", "End"):
+            getattr(self._star_forest, kind + phase)(unit, sent, received, getattr(MPI, operation))
 
-    def update(self, array: np.ndarray, copies: np.ndarray | None = None) -> np.ndarray:
+    def update(self, array: NDArray[Scalar], copies: NDArray[Scalar] | None = None) -> NDArray[Scalar]:
         """Ghosts take their owners' values."""
         assert len(array) == self.size
         self._exchange("bcast", "REPLACE", array, array if copies is None else copies)
         return array
 
-    def add_up(self, array: np.ndarray, copies: np.ndarray) -> np.ndarray:
+    def add_up(self, array: NDArray[Scalar], copies: NDArray[Scalar]) -> NDArray[Scalar]:
         """Owners gain their ghosts' values."""
         assert len(array) == self.size
         self._exchange("reduce", "SUM", copies, array)
         return array
 
-    def only(self, used: np.ndarray) -> "Halo":
+    def only(self, used: Flags) -> "Halo":
         """Less the ghosts that are not marked as used."""
         kept = used[self.ghosts]
         return Halo(self.size, self.ghosts[kept], self.ranks[kept], self.sources[kept])
 
-    def renumbered(self, numbers: np.ndarray) -> "Halo":
+    def renumbered(self, numbers: Integers) -> "Halo":
         """Of the items that get new numbers, from 0 up. The others have -1."""
-        kept, theirs = numbers[self.ghosts] >= 0, self.update(numbers.copy())
+        kept = numbers[self.ghosts] >= 0
+        at_owner = self.update(numbers.copy())
         ghosts = self.ghosts[kept]
-        return Halo(int(numbers.max(initial=-1)) + 1, numbers[ghosts], self.ranks[kept], theirs[ghosts])
+        size = int(numbers.max(initial=-1)) + 1
+        return Halo(size, numbers[ghosts], self.ranks[kept], at_owner[ghosts])

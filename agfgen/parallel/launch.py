@@ -7,6 +7,7 @@ import stat
 import sys
 from contextlib import suppress
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,9 @@ _RUN_ALONE = "set AGFGEN_MPI=0 to let each process solve a problem of its own"
 
 def _launched_ranks() -> int:
     """As the launcher tells it, or 0 if there is none."""
-    names = ["OMPI_COMM_WORLD_SIZE", "PMI_SIZE", *["SLURM_STEP_NUM_TASKS"] * ("PMIX_RANK" in os.environ)]
+    names = ["OMPI_COMM_WORLD_SIZE", "PMI_SIZE"]
+    if "PMIX_RANK" in os.environ:  # without it, Slurm's tasks cannot join
+        names.append("SLURM_STEP_NUM_TASKS")
     return next((int(os.environ[name]) for name in names if os.environ.get(name, "").isdecimal()), 0)
 
 
@@ -45,7 +48,8 @@ def _an_ancestor_is_the_rank() -> bool:
             maps = (folder / "maps").read_bytes()
             if b"/libmpi" in maps and b" rw-s " in maps:  # starting MPI maps memory that the ranks share
                 return True
-            folder = Path("/proc", re.findall(r"\nPPid:\s*(\d+)", (folder / "status").read_text(errors="replace"))[0])
+            status = (folder / "status").read_text(errors="replace")
+            folder = Path("/proc", re.findall(r"\nPPid:\s*(\d+)", status)[0])
     return False
 
 
@@ -78,7 +82,7 @@ def _spare_the_cores() -> None:
         os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")  # or MPICH's waiting ranks hold on to the cores
 
 
-def _start_libraries(launched: int) -> tuple[Any, Any]:
+def _start_libraries(launched: int) -> tuple[ModuleType, ModuleType]:
     import petsc4py
     from mpi4py import MPI
 

@@ -8,12 +8,14 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path, PurePosixPath
 
-_PROCESS = Path("/proc/self")
+PROCESS_FOLDER = Path("/proc/self")  # where Linux describes this process
 _GROUP = "the container or job (its cgroup)"
 
 
 @dataclass(frozen=True)
 class Limit:
+    """The most that may be used of one resource, by one rule."""
+
     amount: float  # bytes, or cores
     source: str  # as a message names it
     pool: str | None  # processes of one machine that name the same pool share the amount; None is this one's alone
@@ -40,7 +42,9 @@ def _unescaped(field: str) -> str:
 def _group_folders(process: Path, controller: str) -> Iterator[Path]:
     """The process's control group and all above it that are mounted, since each one's limit applies. See cgroups(7)."""
     memberships = re.findall(r"(?m)^\d+:([^:\n]*):(.*)$", _text(process / "cgroup"))
-    groups = {name: PurePosixPath(path) for names, path in memberships for name in names.split(",")}
+    groups: dict[str, PurePosixPath] = {}  # by controller
+    for controllers, path in memberships:
+        groups |= dict.fromkeys(controllers.split(","), PurePosixPath(path))
     mounts = re.findall(r"(?m)^(?:\S+ ){3}(\S+) (\S+) .* - (cgroup2?) \S* (\S+)$", _text(process / "mountinfo"))
     for root, mount_point, kind, options in mounts:
         if kind == "cgroup" and controller not in options.split(","):
@@ -80,20 +84,20 @@ def ulimits() -> list[Limit]:
     for kind, flag, counter in ((resource.RLIMIT_AS, "-v", "VmSize"), (resource.RLIMIT_DATA, "-d", "VmData")):
         size = resource.getrlimit(kind)[0]
         if size != resource.RLIM_INFINITY:
-            limits.append(Limit(max(0, size - _idle_address_space(_PROCESS, counter)), f"ulimit {flag}", None))
+            limits.append(Limit(max(0, size - _idle_address_space(PROCESS_FOLDER, counter)), f"ulimit {flag}", None))
     return limits
 
 
 def memory_limits() -> list[Limit]:
     """In bytes. The first is the machine's own."""
     machine = Limit(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), "the machine", "machine")
-    return [machine, *_group_memory(_PROCESS), *ulimits()]
+    return [machine, *_group_memory(PROCESS_FOLDER), *ulimits()]
 
 
 def core_quotas() -> list[Limit]:
     """Processor time, in cores, as `docker run --cpus` sets it."""
     limits = []
-    for folder in _group_folders(_PROCESS, "cpu"):
+    for folder in _group_folders(PROCESS_FOLDER, "cpu"):
         match _numbers(folder / "cpu.max", folder / "cpu.cfs_quota_us", folder / "cpu.cfs_period_us"):
             case [quota, period]:
                 limits.append(Limit(quota / period, _GROUP, str(folder)))

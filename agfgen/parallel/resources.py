@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from dataclasses import replace
+from itertools import chain
 
 from agfgen.parallel import limits, world
 from agfgen.parallel.limits import Limit
@@ -10,11 +11,13 @@ from agfgen.parallel.limits import Limit
 # Address space for one thread more: the stacks of a pool's and a team's thread, and an arena of malloc.
 _BYTES_PER_THREAD = 80 * 2**20
 _THREADS_SHARE = 0.25  # of what ulimit allows
+_IDLE_BYTES = 0.25e9  # of one process: Python and its libraries
 
 
 def _shares(own: list[Limit]) -> list[Limit]:
     """This rank's part of each limit. Collective."""
-    users = Counter(pool for pools in world.collect_on_host({limit.pool for limit in own}) for pool in pools)
+    pools = {limit.pool for limit in own}
+    users = Counter(chain.from_iterable(world.collect_on_host(pools)))
     return [replace(limit, amount=limit.amount / users[limit.pool]) if limit.pool else limit for limit in own]
 
 
@@ -24,14 +27,15 @@ def _tightest(found: list[Limit]) -> Limit:
 
 def _measure_memory() -> Limit:
     """Ranks get equal work, so the one with the least memory sets the limit of all. Collective."""
-    least = _tightest(world.collect(_tightest(_shares(limits.memory_limits()))))
+    own = _tightest(_shares(limits.memory_limits()))
+    least = _tightest(world.collect(own))
     return replace(least, amount=least.amount * world.SIZE)
 
 
 def _measure_threads() -> int:
     """Collective."""
     own = limits.allowed_cores()
-    users = Counter(core for cores in world.collect_on_host(own) for core in cores)
+    users = Counter(chain.from_iterable(world.collect_on_host(own)))
     cores = math.floor(math.fsum(1 / users[core] for core in own) + 1e-9)
     quotas = [math.ceil(quota.amount) for quota in _shares(limits.core_quotas())]
     affordable = [1 + int(_THREADS_SHARE * limit.amount / _BYTES_PER_THREAD) for limit in limits.ulimits()]
@@ -46,6 +50,11 @@ _AGREED_THREADS = _measure_threads() if world.DISTRIBUTED else None
 def usable_memory() -> int:
     """In bytes, for all ranks together, and the same on each."""
     return int((_AGREED_MEMORY or _measure_memory()).amount)
+
+
+def idle_memory() -> float:
+    """About how many bytes all ranks together hold before they start on a problem."""
+    return _IDLE_BYTES * world.SIZE
 
 
 def describe_memory() -> str:

@@ -45,13 +45,16 @@ def parallel_map(work: Callable[[Item], Result], items: Sequence[Item]) -> list[
     threads = 1 if len(items) < 2 else thread_count()
     if threads == 1:
         return [work(item) for item in items]
-    results: list[Any] = [None] * len(items)
-    tickets, stopped = itertools.count(), threading.Event()
+    results: dict[int, Result] = {}
+    tickets = itertools.count()
+    stopped = threading.Event()
 
     def drain() -> None:
         _state.busy = True
         try:
-            while (index := next(tickets)) < len(items) and not stopped.is_set():
+            for index in tickets:
+                if index >= len(items) or stopped.is_set():
+                    break
                 results[index] = work(items[index])
         except BaseException:
             stopped.set()
@@ -66,7 +69,7 @@ def parallel_map(work: Callable[[Item], Result], items: Sequence[Item]) -> list[
         failures = [helper.exception() for helper in helpers if not helper.cancel()]
     for failure in filter(None, failures):
         raise failure
-    return results
+    return [results[index] for index in range(len(items))]
 
 
 def spans(total: int, size: int) -> list[tuple[int, int]]:

@@ -1,5 +1,6 @@
 """Collective operations: every rank calls them, in the same order. In a plain run each is trivial."""
 
+import inspect
 import os
 import pickle
 import sys
@@ -7,25 +8,30 @@ import time
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NoReturn, TypeVar
+from typing import Any, NoReturn, TypeAlias, TypeVar, overload
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
+from agfgen.arrays import Floats, Integers
 from agfgen.errors import AgfgenError
 from agfgen.parallel.launch import start
 
 Value = TypeVar("Value")
+Scalar = TypeVar("Scalar", bound=np.generic)
+Number: TypeAlias = float | np.floating | np.integer | np.bool_
+Numbers: TypeAlias = NDArray[np.floating | np.integer | np.bool_]
 
 MPI, PETSc = start()
 DISTRIBUTED: bool = MPI is not None
-COMM: Any = MPI.COMM_WORLD.Dup() if DISTRIBUTED else None
+COMM: Any = MPI.COMM_WORLD.Dup() if DISTRIBUTED else None  # mpi4py is optional, so its classes cannot be named
 RANK: int = COMM.rank if DISTRIBUTED else 0
 SIZE: int = COMM.size if DISTRIBUTED else 1
 _HOST = COMM.Split_type(MPI.COMM_TYPE_SHARED) if DISTRIBUTED else None
 
 _OUT_OF_STEP = "The ranks are in different calls to agfgen"
 _PROCESS = os.getpid()
-_apart: list[None] = []  # not empty while the ranks work each by itself
+_is_apart = False  # while the ranks work each by itself
 
 
 def abort(message: str | None) -> NoReturn:
@@ -40,26 +46,27 @@ def abort(message: str | None) -> NoReturn:
 
 def _caller() -> str:
     """The function that asks for an exchange."""
-    frame: Any = sys._getframe()
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("agfgen.parallel", "contextlib")):
+    frame = inspect.currentframe()
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith(("agfgen.parallel", "contextlib")):
         frame = frame.f_back
-    return frame.f_code.co_name
+    return frame.f_code.co_name if frame else ""
 
 
 def meet(leaving: bool = False) -> None:
     """Comes before any exchange, so that ranks that are out of step end, and do not wait for each other."""
     if not DISTRIBUTED or (leaving and os.getpid() != _PROCESS):
         return
-    if _apart or os.getpid() != _PROCESS:
+    if _is_apart or os.getpid() != _PROCESS:
         raise AgfgenError(
             "Under MPI, all ranks call Function.at, assemble and solve together, so neither a Python function used as "
             "data nor a forked process can. Use the Function itself, or interpolate it onto the domain."
         )
     place = 0 if leaving else 1 + zlib.crc32(_caller().encode())
-    extremes = np.array([place, -place, (RANK + 1) * leaving])
+    extremes = np.array([place, -place, RANK if leaving else -1])
     COMM.Allreduce(MPI.IN_PLACE, extremes, MPI.MAX)
-    if extremes[0] != -extremes[1]:
-        cause = f"Rank {extremes[2] - 1} has left the program while others go on" if extremes[2] else _OUT_OF_STEP
+    highest, negated_lowest, leaver = extremes
+    if highest != -negated_lowest:
+        cause = f"Rank {leaver} has left the program while others go on" if leaver >= 0 else _OUT_OF_STEP
         abort(None if RANK else f"agfgen: error: {cause}. All ranks must make the same calls, in the same order.")
 
 
@@ -87,7 +94,7 @@ def swap(parcels: Sequence[Value]) -> list[Value]:
     return COMM.alltoall(parcels) if DISTRIBUTED else list(parcels)
 
 
-def _reduced(value: Any, operation: str) -> Any:
+def _reduced(value: Number | Numbers, operation: str) -> Number | Numbers:
     if not DISTRIBUTED:
         return value
     meet()
@@ -96,20 +103,30 @@ def _reduced(value: Any, operation: str) -> Any:
     return array if array.ndim else float(array)
 
 
-def total(value: Any) -> Any:
-    """The sum of a number or an array over the ranks, in floating point."""
+@overload
+def total(value: Number) -> float: ...
+@overload
+def total(value: Numbers) -> NDArray[np.float64]: ...
+def total(value: Number | Numbers) -> Number | Numbers:
+    """The sum over the ranks, entry by entry and in floating point. A plain run gives the value itself."""
     return _reduced(value, "SUM")
 
 
-def count(number: Any) -> int:
-    return int(total(number))
-
-
-def largest(value: Any) -> Any:
+@overload
+def largest(value: Number) -> float: ...
+@overload
+def largest(value: Numbers) -> NDArray[np.float64]: ...
+def largest(value: Number | Numbers) -> Number | Numbers:
+    """As `total`, for the maximum."""
     return _reduced(value, "MAX")
 
 
-def anywhere(flag: Any) -> bool:
+def count(number: int | np.integer) -> int:
+    return int(total(number))
+
+
+def anywhere(flag: int | np.bool_) -> bool:
+    """Whether it is true, or above zero, on any rank."""
     return bool(largest(flag))
 
 
@@ -118,30 +135,36 @@ def first(value: Value | None) -> Value | None:
     return next((found for found in collect(value) if found is not None), None)
 
 
-def distinct(values: np.ndarray) -> np.ndarray:
+def distinct(values: NDArray[Scalar]) -> NDArray[Scalar]:
+    """Those of all ranks, in rising order."""
     return np.unique(np.concatenate(collect(np.unique(values))))
 
 
-def typical(values: np.ndarray) -> Any:
-    """The median along the first axis, or under MPI the median of the ranks' medians. None if there are no values."""
-    medians = [found for found in collect(np.median(values, axis=0) if len(values) else None) if found is not None]
+def typical(values: Floats) -> Any:
+    """The median along the first axis, or under MPI the median of the ranks' medians.
+
+    It is a number or a row, as the values are, and None if no rank has any.
+    """
+    own = np.median(values, axis=0) if len(values) else None
+    medians = [found for found in collect(own) if found is not None]
     return np.median(medians, axis=0) if medians else None
 
 
-def offsets(size: int) -> np.ndarray:
+def offsets(size: int) -> Integers:
     """Where each rank's items begin if all are put in a row, and where the last end."""
     return np.cumsum([0, *collect(size)])
 
 
-def check_alike(what: str, identity: Any, numbers: Any = ()) -> None:
+def check_alike(what: str, identity: object, numbers: ArrayLike = ()) -> None:
     """Each rank would use its own input on its own cells, and the sum would mean nothing."""
     if SIZE == 1:
         return
-    own = identity, np.ravel(numbers).astype(float)
+    own = np.ravel(numbers).astype(float)
     meet()
-    theirs = COMM.bcast(own)
-    alike = own[0] == theirs[0] and own[1].shape == theirs[1].shape
-    if anywhere(not (alike and np.allclose(own[1], theirs[1], rtol=1e-13, atol=0, equal_nan=True))):
+    first_identity, first_numbers = COMM.bcast((identity, own))
+    is_comparable = identity == first_identity and own.shape == first_numbers.shape
+    is_alike = is_comparable and np.allclose(own, first_numbers, rtol=1e-13, atol=0, equal_nan=True)
+    if anywhere(not is_alike):
         raise AgfgenError(
             f"{what} differs between the ranks. Seed any random numbers, and compute no input from Function.values "
             "or the rank's number."
@@ -149,6 +172,7 @@ def check_alike(what: str, identity: Any, numbers: Any = ()) -> None:
 
 
 def _portable(failure: Exception) -> Exception:
+    """One that can be sent to other ranks."""
     try:
         return pickle.loads(pickle.dumps(failure))
     except Exception:
@@ -158,17 +182,18 @@ def _portable(failure: Exception) -> Exception:
 @contextmanager
 def apart() -> Iterator[None]:
     """For work with no exchange in it. If that fails on any rank, all raise the error, and so stay in step."""
-    if not DISTRIBUTED or _apart:
+    global _is_apart
+    if not DISTRIBUTED or _is_apart:
         yield
         return
     failure = None
-    _apart.append(None)
+    _is_apart = True
     try:
         yield
     except Exception as error:
         failure = error
     finally:
-        _apart.pop()
+        _is_apart = False
     for rank, found in enumerate(collect(failure and _portable(failure))):
         if found:
             raise failure if failure and rank == RANK else found
@@ -177,8 +202,8 @@ def apart() -> Iterator[None]:
 def on_first(work: Callable[[], Value]) -> Value:
     """The first rank does the work, and all get its result or its error."""
     with apart():
-        result: Any = None if RANK else work()
-    return collect(result)[0]
+        results = [] if RANK else [work()]
+    return collect(results)[0][0]
 
 
 def free_unused() -> None:

@@ -28,7 +28,7 @@ def system(tmp_path, monkeypatch):
             (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
             (tmp_path / name).write_text(f"{content}\n")
 
-    monkeypatch.setattr(limits, "_PROCESS", tmp_path / "self")
+    monkeypatch.setattr(limits, "PROCESS_FOLDER", tmp_path / "self")
     monkeypatch.setattr(limits, "allowed_cores", lambda: set(range(64)))
     monkeypatch.setattr(limits, "ulimits", list)
     return make
