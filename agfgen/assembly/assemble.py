@@ -16,6 +16,7 @@ from agfgen.assembly.operators import BlockOperator, Operator
 from agfgen.assembly.parts import Part, SparsePart, UniformPart
 from agfgen.forms.form import Form, as_form
 from agfgen.jit.library import load_all
+from agfgen.progress import counted, stage
 from agfgen.spaces.coefficients import domains_in
 from agfgen.spaces.space import FunctionSpace, Space
 
@@ -85,15 +86,18 @@ def _zero_like(form: Form) -> Assembled:
 
 
 def assemble_number(form: PreparedForm) -> float:
-    load_all(form.sources)
-    mesh = form.domain.mesh
-    return mesh.total(math.fsum(mesh.map(Job.number, form.jobs())))
+    with stage("integrating"):
+        load_all(form.sources)
+        mesh = form.domain.mesh
+        jobs = form.jobs()
+        return mesh.total(math.fsum(mesh.map(counted(Job.number, len(jobs)), jobs)))
 
 
 def _local_matrices(form: PreparedForm) -> Iterator[tuple[Job, Block, Floats]]:
     """Each is handed on and forgotten, so that its memory can be freed."""
     jobs = form.jobs()
-    for job, results in zip(jobs, form.domain.mesh.map(Job.local_matrices, jobs), strict=True):
+    by_job = form.domain.mesh.map(counted(Job.local_matrices, len(jobs)), jobs)
+    for job, results in zip(jobs, by_job, strict=True):
         while results:
             yield job, *results.pop()
 
@@ -111,29 +115,31 @@ def _summed(space: FunctionSpace, shares: list[tuple[Integers, Floats]]) -> Floa
 
 
 def assemble_vector(form: PreparedForm, space: Space) -> Floats:
-    load_all(form.sources)
-    shares = defaultdict(list)
-    for job, block, local in _local_matrices(form):
-        pieces = job.sides[block.sides[0]]
-        vectors = local[:, :, 0, :, 0]
-        shares[block.parts[0]].append((pieces, np.broadcast_to(vectors, (len(pieces), *vectors.shape[1:]))))
-    return np.concatenate([_summed(part, shares[number]) for number, part in enumerate(space.parts)])
+    with stage("assembling"):
+        load_all(form.sources)
+        shares = defaultdict(list)
+        for job, block, local in _local_matrices(form):
+            pieces = job.sides[block.sides[0]]
+            vectors = local[:, :, 0, :, 0]
+            shares[block.parts[0]].append((pieces, np.broadcast_to(vectors, (len(pieces), *vectors.shape[1:]))))
+        return np.concatenate([_summed(part, shares[number]) for number, part in enumerate(space.parts)])
 
 
 def assemble_operator(form: PreparedForm, test: Space, trial: Space, all_sparse: bool = False) -> BlockOperator:
     """Unless `all_sparse`, whole cells that share a local matrix are left as that."""
     blocks = [block for integral in form.integrals for block in integral.blocks]
-    load_all([*form.sources, *(gather_source(*block.components) for block in blocks)])
-    parts: dict[tuple[int, int], list[Part]] = defaultdict(list)
-    to_gather = defaultdict(list)
-    for job, block, local in _local_matrices(form):
-        if job.is_bulk and block.trial and not all_sparse:
-            parts[block.parts].append(UniformPart(block.test, block.trial, job.sides[0], local[0], block.copies))
-        else:
-            row_pieces, column_pieces = (job.sides[side] for side in block.sides)
-            to_gather[block.parts, block.copies].append(LocalMatrices(row_pieces, column_pieces, local))
-    for (i, j), copies in list(to_gather):
-        matrix = gather(to_gather.pop(((i, j), copies)), test.parts[i].dofmap, trial.parts[j].dofmap)
-        parts[i, j].append(SparsePart(matrix, copies))
+    with stage("assembling"):
+        load_all([*form.sources, *(gather_source(*block.components) for block in blocks)])
+        parts: dict[tuple[int, int], list[Part]] = defaultdict(list)
+        to_gather = defaultdict(list)
+        for job, block, local in _local_matrices(form):
+            if job.is_bulk and block.trial and not all_sparse:
+                parts[block.parts].append(UniformPart(block.test, block.trial, job.sides[0], local[0], block.copies))
+            else:
+                row_pieces, column_pieces = (job.sides[side] for side in block.sides)
+                to_gather[block.parts, block.copies].append(LocalMatrices(row_pieces, column_pieces, local))
+        for (i, j), copies in list(to_gather):
+            matrix = gather(to_gather.pop(((i, j), copies)), test.parts[i].dofmap, trial.parts[j].dofmap)
+            parts[i, j].append(SparsePart(matrix, copies))
     rows = [[Operator(v, u, parts[i, j]) for j, u in enumerate(trial.parts)] for i, v in enumerate(test.parts)]
     return BlockOperator(test, trial, rows)

@@ -1,18 +1,17 @@
 """The `agfgen` command. A subcommand is a module whose `register` adds a parser and sets its `action`."""
 
 import argparse
-import io
 from collections.abc import Sequence
-from contextlib import nullcontext, redirect_stderr
 
 from agfgen import __version__
 from agfgen.cli import check, generate, permeability, run
+from agfgen.cli.console import errors_from_one_rank
 from agfgen.errors import AgfgenError
-from agfgen.parallel import world
 from agfgen.parallel.endings import report_failure
 
 _SUBCOMMANDS = (run, check, permeability, generate)
-_FAILED, _INTERRUPTED = 1, 130
+_FAILED = 1
+_INTERRUPTED = 130  # as a shell reports Ctrl-C
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -25,7 +24,8 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    with redirect_stderr(io.StringIO()) if world.RANK else nullcontext():  # all ranks make the same mistake
+    """Runs the command, by default with the arguments of this process, and returns its exit status."""
+    with errors_from_one_rank():
         options = _parser().parse_args(arguments)
     try:
         options.action(options)

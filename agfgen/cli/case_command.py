@@ -1,25 +1,24 @@
 """What `run` and `check` share: their arguments, and how they report."""
 
 import argparse
-import sys
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 from agfgen import __version__
 from agfgen.case.reader import Case
 from agfgen.cli import interrupts
-from agfgen.cli.console import Console
-from agfgen.cli.results import as_json
+from agfgen.cli.commands import Commands, Report, add_command, final_text
+from agfgen.cli.console import Console, print_result
 from agfgen.errors import AgfgenError
 
 # Returns the report and the summary for people.
-Work = Callable[[Case, argparse.Namespace, Console], tuple[dict[str, Any], str]]
+Work: TypeAlias = Callable[[Case, argparse.Namespace, Console], tuple[Report, str]]
 
 
-def add_parser(commands: Any, name: str, summary: str, work: Work) -> None:
-    parser = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+def add_case_command(commands: Commands, name: str, summary: str, work: Work) -> None:
+    parser = add_command(commands, name, summary)
     parser.add_argument("case", type=Path, metavar="CASE.toml", help="the case file")
     parser.add_argument("--out", type=Path, default="out", metavar="DIR", help="the folder for results (default: out)")
     parser.add_argument("--cells", type=int, metavar="N", help="cells on the longest axis; the others keep proportion")
@@ -27,7 +26,8 @@ def add_parser(commands: Any, name: str, summary: str, work: Work) -> None:
     parser.set_defaults(action=partial(_execute, work))
 
 
-def heading(case: Case, path: Path) -> dict[str, Any]:
+def heading(case: Case, path: Path) -> Report:
+    """The keys with which a report begins."""
     return {"agfgen": __version__, "case": str(path), "cells": list(case.grid.cells)}
 
 
@@ -40,6 +40,4 @@ def _execute(work: Work, options: argparse.Namespace) -> None:
             report, summary = work(case, options, console)
     except MemoryError:
         raise AgfgenError(f"{options.case}: grid.cells: The memory ran out. Use fewer cells.") from None
-    text = as_json(report) if options.json else f"{summary}\n\nWrote {', '.join(report['files'].values())}"
-    encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding))  # a name may be beyond the terminal
+    print_result(final_text(report, summary, options.json))

@@ -1,19 +1,19 @@
 """`agfgen check`: reports and draws a case's geometry, and checks its conditions, without solving."""
 
 import argparse
-from typing import Any
 
 from agfgen.case.reader import Case
-from agfgen.cli.case_command import add_parser, heading
+from agfgen.cli.case_command import add_case_command, heading
+from agfgen.cli.commands import Commands, Report
 from agfgen.cli.console import Console
 from agfgen.cli.results import Results
 
 
-def register(commands: Any) -> None:
-    add_parser(commands, "check", "check a case file, and report and draw its geometry without solving", _check)
+def register(commands: Commands) -> None:
+    add_case_command(commands, "check", "check a case file, and report and draw its geometry without solving", _check)
 
 
-def _check(case: Case, options: argparse.Namespace, console: Console) -> tuple[dict[str, Any], str]:
+def _check(case: Case, options: argparse.Namespace, console: Console) -> tuple[Report, str]:
     results = Results(options.out, f"{options.case.stem}-geometry")
     with console.stage("geometry", "cutting the grid"):
         domain = case.domain()

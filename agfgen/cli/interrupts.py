@@ -2,13 +2,13 @@
 
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any
+from types import FrameType
 
 
 @contextmanager
-def _handled_by(handler: Any) -> Iterator[None]:
+def _handled_by(handler: signal.Handlers | Callable[[int, FrameType | None], object]) -> Iterator[None]:
     previous = signal.getsignal(signal.SIGINT)
     usual = previous in (signal.SIG_DFL, signal.default_int_handler)  # a background job ignores it, and must go on
     if not usual or threading.current_thread() is not threading.main_thread():
@@ -32,4 +32,5 @@ def unwinding() -> AbstractContextManager[None]:
 
 
 def ignored() -> AbstractContextManager[None]:
+    """Ctrl-C does nothing."""
     return _handled_by(signal.SIG_IGN)

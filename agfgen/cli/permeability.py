@@ -2,28 +2,30 @@
 
 import argparse
 import math
-import sys
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from agfgen import __version__, checks
+from agfgen.arrays import Flags
 from agfgen.case.memory import check_memory, most_cells
 from agfgen.cli import interrupts
-from agfgen.cli.console import Console
-from agfgen.cli.results import Results, as_json
+from agfgen.cli.commands import Commands, Report, add_command, describe_iterations, describe_seconds, final_text
+from agfgen.cli.console import Console, print_result
+from agfgen.cli.results import Results
 from agfgen.domain.domain import Domain
 from agfgen.errors import AgfgenError, warn
 from agfgen.forms.terminals import AXES
 from agfgen.io.images.image import Image
 from agfgen.mesh.grid import Grid
-from agfgen.parallel import world
 from agfgen.problems.flow import Flow
 from agfgen.problems.permeability import driven_flow
 from agfgen.shapes.scans.pores import find_pores
+from agfgen.solvers.options import Info
 
-_VOXELS_PER_CELL, _FEWEST_CELLS, _ORDER = 3, 16, 2
+_VOXELS_PER_CELL = 3
+_FEWEST_CELLS = 16
+_ORDER = 2
 _SHARE_OF_MEMORY = 0.6  # that the default grid may fill: cut cells add unknowns to those of the pores' volume
 
 
@@ -35,12 +37,15 @@ def _counts(text: str) -> list[int]:
     return [int(part) for part in text.split(",")]
 
 
-_numbers.__name__, _counts.__name__ = "number or list", "list of counts"  # argparse names them in its errors
+# argparse names them in its errors.
+_numbers.__name__ = "number or list"
+_counts.__name__ = "list of counts"
 
 
-def register(commands: Any) -> None:
-    summary = "compute the porosity and permeability of a scan, and write its flow"
-    parser = commands.add_parser("permeability", help=summary, description=f"{summary.capitalize()}.")
+def register(commands: Commands) -> None:
+    parser = add_command(
+        commands, "permeability", "compute the porosity and permeability of a scan, and write its flow"
+    )
     add = parser.add_argument
     formats = "a folder of slices, or a TIFF, PNG, MetaImage, NRRD, VTK, .npy or raw file"
     add("scan", type=Path, metavar="SCAN", help=formats)
@@ -63,19 +68,22 @@ def register(commands: Any) -> None:
 
 
 def _grid(image: Image, options: argparse.Namespace, porosity: float) -> Grid:
-    size, dim = np.array(image.size), len(image.size)
+    size = np.array(image.size)
+    dim = len(image.size)
     proportions = size / size.max()
     if options.cells is None:
         voxels = image.voxels.shape[::-1][size.argmax()]
-        affordable = (_SHARE_OF_MEMORY * most_cells(dim, _ORDER) / (porosity * proportions.prod())) ** (1 / dim)
-        longest = min(max(round(voxels / _VOXELS_PER_CELL), _FEWEST_CELLS), math.floor(affordable))
+        wanted = max(round(voxels / _VOXELS_PER_CELL), _FEWEST_CELLS)
+        fluid_cells = _SHARE_OF_MEMORY * most_cells(dim, _ORDER)
+        affordable = (fluid_cells / (porosity * proportions.prod())) ** (1 / dim)
+        longest = min(wanted, math.floor(affordable))
     else:
         longest = checks.integer(options.cells, "--cells", 1, 10**9)
     cells = [max(1, round(longest * share)) for share in proportions]
     return Grid([0] * dim, image.size, cells, AXES[:dim] if options.periodic else ())
 
 
-def _with_phases(image: Image, bright: np.ndarray) -> Image:
+def _with_phases(image: Image, bright: Flags) -> Image:
     """Voxels that change phase get the mean of their new one. The rest keep their grey."""
     old = image.voxels
     if image.segmented:
@@ -88,14 +96,15 @@ def _with_phases(image: Image, bright: np.ndarray) -> Image:
     return Image(old.like(voxels), image.voxel_size, image.threshold, segmented=False)
 
 
-def _share(chosen: np.ndarray, image: Image) -> float:
-    return world.count(np.count_nonzero(chosen)) / image.voxels.size
+def _share(chosen: Flags, image: Image) -> float:
+    return image.voxels.like(chosen).count_nonzero() / image.voxels.size
 
 
-def _sample(image: Image, options: argparse.Namespace) -> tuple[dict[str, Any], np.ndarray]:
+def _sample(image: Image, options: argparse.Namespace) -> tuple[Report, Flags]:
     """What the voxels tell, and those that the fluid flows through."""
     voxels = image.voxels
-    dim, (low, high) = len(voxels.shape), voxels.extremes()
+    dim = len(image.size)
+    low, high = voxels.extremes()
     if options.axis not in AXES[:dim]:
         raise AgfgenError(f"{options.scan} is a 2D image, so it has no axis z. Give --axis x or y.")
     solid = image.bright() == (options.solid == "bright")
@@ -104,8 +113,9 @@ def _sample(image: Image, options: argparse.Namespace) -> tuple[dict[str, Any], 
             f"The threshold {image.threshold:g} leaves only one phase: the values in {options.scan} run from "
             f"{low:g} to {high:g}. Give a --threshold between them."
         )
-    largest = checks.integer(options.despeckle, "--despeckle", 0)
-    pores = find_pores(voxels.like(solid), dim - 1 - AXES.index(options.axis), options.periodic, largest)
+    largest_speck = checks.integer(options.despeckle, "--despeckle", 0)
+    array_axis = dim - 1 - AXES.index(options.axis)
+    pores = find_pores(voxels.like(solid), array_axis, options.periodic, largest_speck)
     facts = {
         "agfgen": __version__,
         "scan": str(options.scan),
@@ -120,31 +130,28 @@ def _sample(image: Image, options: argparse.Namespace) -> tuple[dict[str, Any], 
         "connected_porosity": _share(pores.open & ~solid, image),
         "closed_pores": pores.closed,
         "specks": pores.specks,
-        "percolates": world.anywhere(pores.open.any()),
+        "percolates": voxels.like(pores.open).any(),
     }
     return facts, pores.open
 
 
-def _solve(
-    image: Image, fluid: np.ndarray, options: argparse.Namespace, console: Console
-) -> tuple[dict[str, Any], Flow | None]:
+def _solve(image: Image, fluid: Flags, options: argparse.Namespace, console: Console) -> tuple[Report, Flow]:
     with console.stage("geometry", "finding the wall and cutting the grid"):
         grid = _grid(image, options, _share(fluid, image))
         shape = ~_with_phases(image, ~fluid) if options.solid == "bright" else _with_phases(image, fluid)
         check_memory(grid, shape, _ORDER)
         domain = Domain(grid, shape)
-    info: dict[str, Any] = {}
+    info: Info = {}
     with console.stage("assemble", "numbering the unknowns"):
         permeability, flow = driven_flow(domain, options.axis, _ORDER, info=info)
     if flow is None:
         raise AgfgenError("The voxels percolate, but the grid loses the path through them. Give more --cells.")
-    console.seconds["solve"] = info["seconds"]["solve"]
-    console.seconds["assemble"] -= console.seconds["solve"]
+    console.split_off_solve(info["seconds"]["solve"])
     counts = {key: int(info[key]) for key in ("unknowns", "iterations")}
     return {"permeability": float(permeability), "cells": list(grid.cells), **counts}, flow
 
 
-def _report(options: argparse.Namespace, console: Console) -> dict[str, Any]:
+def _report(options: argparse.Namespace, console: Console) -> Report:
     with console.stage("read", "reading the scan"):
         lengths = options.voxel_size[0] if len(options.voxel_size or ()) == 1 else options.voxel_size
         image = Image(
@@ -166,12 +173,12 @@ def _report(options: argparse.Namespace, console: Console) -> dict[str, Any]:
         results = None if options.no_write else Results(options.out, stem)
         solved, flow = _solve(image, fluid, options, console)
         facts |= solved
-        if results and flow:
+        if results:
             return results.save(console, facts, flow, velocity=flow.velocity, pressure=flow.pressure)
     return facts | {"seconds": console.seconds, "warnings": console.warnings, "files": {}}
 
 
-def _summary(report: dict[str, Any]) -> str:
+def _summary(report: Report) -> str:
     def product(key: str) -> str:
         return " x ".join(f"{value:g}" for value in report[key])
 
@@ -188,12 +195,11 @@ def _summary(report: dict[str, Any]) -> str:
     if report["percolates"]:
         rows["cells"] = f"{product('cells')} ({'periodic' if report['periodic'] else 'sealed sides'})"
         rows["unknowns"] = f"{report['unknowns']:,}"
-        rows["iterations"] = report["iterations"] or "0 (direct solve)"
-    stages = ", ".join(f"{stage} {time:.2f}" for stage, time in report["seconds"].items())
-    rows["seconds"] = f"{sum(report['seconds'].values()):.2f} ({stages})"
+        rows["iterations"] = describe_iterations(report["iterations"])
+    rows["seconds"] = describe_seconds(report["seconds"])
     lines = [f"{report['scan']}: {product('voxels')} voxels of {product('voxel_size')}"]
     lines += [f"  {title:<14}{text}" for title, text in rows.items()]
-    return "\n".join(lines + (["", f"Wrote {', '.join(report['files'].values())}"] if report["files"] else []))
+    return "\n".join(lines)
 
 
 def _execute(options: argparse.Namespace) -> None:
@@ -203,5 +209,4 @@ def _execute(options: argparse.Namespace) -> None:
             report = _report(options, console)
     except MemoryError:
         raise AgfgenError(f"{options.scan}: The memory ran out. Give fewer --cells, or crop the scan.") from None
-    text, encoding = as_json(report) if options.json else _summary(report), sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding))  # a name may be beyond the terminal
+    print_result(final_text(report, _summary(report), options.json))

@@ -1,29 +1,28 @@
 """The VTU, PNG and JSON files of a case. Earlier ones stay until all three new ones are whole."""
 
-import json
 import tempfile
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 
 from agfgen import plot
 from agfgen.cli import interrupts
+from agfgen.cli.commands import Report, as_json
 from agfgen.cli.console import Console
+from agfgen.domain.domain import Domain
 from agfgen.errors import AgfgenError
 from agfgen.io.atomic import whole_file
 from agfgen.parallel import world
+from agfgen.problems.problem import Result
+from agfgen.spaces.function import Function
 from agfgen.viz.paraview.writing import SUFFIX, write_fields
 
 
-def as_json(report: dict[str, Any]) -> str:
-    return json.dumps(report, indent=2)
-
-
 class Results:
+    """The `paths` of the files, by their kind. The folder is tried at once, so that no solve is wasted."""
+
     def __init__(self, folder: Path, stem: str) -> None:
-        """Tries the folder now, so that no solve is wasted."""
-        self.paths = {kind: folder / f"{stem}.{kind}" for kind in ("vtu", "png", "json")}
-        self.paths["vtu"] = folder / f"{stem}{SUFFIX}"
+        suffixes = {"vtu": SUFFIX, "png": ".png", "json": ".json"}
+        self.paths = {kind: folder / f"{stem}{suffix}" for kind, suffix in suffixes.items()}
         with world.apart():
             self._try_folder(folder)
 
@@ -39,7 +38,7 @@ class Results:
             if path.is_dir():
                 raise AgfgenError(f"{path} is a folder. Move it, or give --out another folder.")
 
-    def save(self, console: Console, facts: dict[str, Any], subject: Any, **fields: Any) -> dict[str, Any]:
+    def save(self, console: Console, facts: Report, subject: Domain | Result, **fields: Function | Domain) -> Report:
         """Draws the subject and writes the fields. Returns the report that the JSON file holds."""
 
         def aside(kind: str) -> Path:

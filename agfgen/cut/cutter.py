@@ -15,6 +15,7 @@ from agfgen.errors import AgfgenError
 from agfgen.jit.library import Struct, ffi, load
 from agfgen.mesh.grid import Grid
 from agfgen.parallel.threads import parallel_map, spans
+from agfgen.progress import counted, stage
 
 OUTSIDE, INSIDE, UNDECIDED = range(3)
 USUAL_COUNT = 3  # the rule that is made with the domain; it serves every degree up to 5
@@ -50,7 +51,9 @@ def classify(grid: Grid, shape: PackedShape, box: Integers) -> Integers:
         )
         _check(grid, report)
 
-    parallel_map(classify_slab, spans(len(states), 16 if grid.dim == 3 else 128))
+    slabs = spans(len(states), 16 if grid.dim == 3 else 128)
+    with stage("finding the walls", minor=True):
+        parallel_map(counted(classify_slab, len(slabs)), slabs)
     return states
 
 
@@ -181,7 +184,12 @@ class CutSet:
     def _cut(self, count: int, positions: Integers) -> Cut:
         """With `count` Gauss points on the innermost lines."""
         parts = spans(len(positions), 48 if self._member_dim == 3 else 256) or [(0, 0)]
-        chunks = parallel_map(lambda span: self._run(count, positions[slice(*span)]), parts)
+
+        def cut_part(span: tuple[int, int]) -> _Points:
+            return self._run(count, positions[slice(*span)])
+
+        with stage("cutting cells" if self.axis < 0 else "cutting facets", minor=True):
+            chunks = parallel_map(counted(cut_part, len(parts)), parts)
         points = _Points(*(np.concatenate(arrays, axis=-1) for arrays in zip(*chunks, strict=True)))
         walls, keys = self._wall_rule(points)
         return Cut(self._inner_rule(points), walls, keys, points.unresolved)

@@ -18,7 +18,7 @@ from agfgen.domain.resolution import shortcomings
 from agfgen.errors import AgfgenError, brief, warn
 from agfgen.forms.terminals import serial_number
 from agfgen.mesh.grid import Grid
-from agfgen.progress import announce
+from agfgen.progress import stage
 from agfgen.shapes.base import Shape, checked_shape
 from agfgen.shapes.regions import constant, walls_of
 
@@ -94,12 +94,12 @@ class Domain:
         self.shape = shape
         if grid.dim == 3 or np.prod(grid.cells) > 10_000:
             clear_cache()  # sympy's cache holds old forms, and through them old domains and their large rules
-        announce("cutting the grid")
-        region = constant(True, grid.dim) if shape is None else checked_shape(shape).resolve(grid.dim)
-        check_alike_on_ranks(grid, region, root_fraction)
-        wall_names = () if shape is None else shape.wall_names
-        self._walls = walls_of(region)
-        self.set_mesh(cut_mesh(grid, fused(region, grid), wall_names, float(root_fraction)))
+        with stage("cutting the grid"):
+            region = constant(True, grid.dim) if shape is None else checked_shape(shape).resolve(grid.dim)
+            check_alike_on_ranks(grid, region, root_fraction)
+            wall_names = () if shape is None else shape.wall_names
+            self._walls = walls_of(region)
+            self.set_mesh(cut_mesh(grid, fused(region, grid), wall_names, float(root_fraction)))
         self.recipe = None if shape is None else shape.recipe()  # now, as its Constants may change
         for message in shortcomings(self.mesh):
             warn(message)

@@ -19,6 +19,7 @@ from pathlib import Path
 from agfgen.codegen.source import Source, digest, generator_digest
 from agfgen.errors import AgfgenError
 from agfgen.jit.compiler import Compiler, Rejected, find_compiler, processor
+from agfgen.progress import report, stage
 
 _BUILD_PREFIX = "build-"
 _ABANDONED_AFTER = 24 * 3600  # seconds
@@ -98,10 +99,12 @@ def _find_or_build(source: Source, folder: Path) -> Path:
     for compiler in variants:
         if library := _find(folder / cache_key(source, compiler)):
             return library
-    for compiler in variants[:-1]:
-        with contextlib.suppress(Rejected):
-            return _build(source, compiler, folder)
-    return _build(source, variants[-1], folder)
+    with stage("compiling kernels"):
+        report(detail=source.name)
+        for compiler in variants[:-1]:
+            with contextlib.suppress(Rejected):
+                return _build(source, compiler, folder)
+        return _build(source, variants[-1], folder)
 
 
 def compiled(source: Source) -> Path:

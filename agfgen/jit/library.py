@@ -13,6 +13,7 @@ from agfgen.codegen.source import HEADER, TEMPLATES, Source
 from agfgen.errors import AgfgenError
 from agfgen.jit.cache import compiled
 from agfgen.parallel.threads import parallel_map
+from agfgen.progress import counted, stage
 
 CData: TypeAlias = "cffi.FFI.CData"  # a pointer, a function or a struct
 CType: TypeAlias = "cffi.FFI.CType"
@@ -125,7 +126,9 @@ def load_all(sources: Iterable[Source]) -> None:
     wanted = list(sources)
     _record(wanted)  # here, so that their order does not depend on the threads
     missing = {source.signature: source for source in wanted if source.signature not in _loaded}
-    parallel_map(load, list(missing.values()))
+    if missing:
+        with stage("loading kernels", minor=True):
+            parallel_map(counted(load, len(missing)), list(missing.values()))
 
 
 @contextmanager

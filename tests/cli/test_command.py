@@ -123,6 +123,13 @@ def test_a_terminal_shows_progress(command, monkeypatch):
     assert b"s] cutting the grid\r" in shown and b" \rend" in shown
 
 
+def test_the_setting_for_progress_is_heeded(command, monkeypatch):
+    monkeypatch.setenv("AGFGEN_PROGRESS", "1")
+    assert "s] reading the case\r" in command("check", "absent.toml")[2]
+    monkeypatch.setenv("AGFGEN_PROGRESS", "yes")
+    assert command("check", CYLINDER) == (1, "", "agfgen: error: AGFGEN_PROGRESS must be 0 or 1, not 'yes'.\n")
+
+
 @pytest.fixture
 def foreground():
     """A shell starts background jobs with Ctrl-C ignored."""

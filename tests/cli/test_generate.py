@@ -1,6 +1,7 @@
 """The command, and the folders that `agfgen generate` writes."""
 
 import errno
+import importlib.util
 import json
 import sys
 from pathlib import Path
@@ -61,9 +62,17 @@ def out(tmp_path):
 @pytest.fixture
 def shipped(out, monkeypatch):
     """Makes `out` the project's own folder."""
-    monkeypatch.setattr(sources, "GENERATED", out)
+
+    def shipped_text(source):
+        """As a new process would find it, since each reads the index only once."""
+        spec = importlib.util.find_spec(sources.__name__)
+        fresh = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(fresh)
+        fresh.GENERATED = out
+        return fresh.Source.shipped_text(source)
+
+    monkeypatch.setattr(sources.Source, "shipped_text", shipped_text)
     monkeypatch.setattr(kernel_folder, "GENERATED", out)
-    monkeypatch.setattr(sources, "_shipped", sources._shipped.__wrapped__)
     return out
 
 
@@ -91,6 +100,7 @@ def test_ctrl_c_exits_130_with_no_traceback(python, tmp_path, out):
     assert (done.returncode, done.stderr, out.exists()) == (130, "agfgen: interrupted\n", False)
 
 
+@pytest.mark.slow
 def test_output_is_repeatable(python, tmp_path):
     (tmp_path / "forms.py").write_text(SCRIPT)
     python.output("-m", "agfgen", "generate", "--out", "a", PYTHONHASHSEED=1)
@@ -101,7 +111,7 @@ def test_output_is_repeatable(python, tmp_path):
     assert {"constraints_q2_2d.c", "constraints_s2_3d.c", "stokes_q2_matrix_cell_3d.c"} < set(contents(tmp_path / "a"))
 
 
-@pytest.mark.parametrize("extension", ["serendipity", "standard"])
+@pytest.mark.parametrize("extension", ["serendipity", pytest.param("standard", marks=pytest.mark.slow)])
 def test_the_shipped_files_are_those_that_stokes_asks_for(extension, generate, shipped):
     generate("--dim", 2)
     domain = ag.Domain(ag.Grid((0, 0), (2, 1), (24, 12)), ~ag.Ball((1, 0.5), 0.27, name="disc"))

@@ -11,16 +11,18 @@ from pathlib import Path
 import mpi_problems
 import numpy as np
 import pytest
+from ranks import PLAIN, integrals, read_pvtu
 from sympy.abc import x, y
 from vtkmodules.util.numpy_support import vtk_to_numpy
-from vtkmodules.vtkFiltersParallel import vtkIntegrateAttributes
-from vtkmodules.vtkIOXML import vtkXMLPUnstructuredGridReader
 
 import agfgen as ag
 
 MPIEXEC = shutil.which("mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]))
 HAS_MPI = bool(MPIEXEC) and all(map(importlib.util.find_spec, ("mpi4py", "petsc4py")))
-needs_mpi = pytest.mark.skipif(not HAS_MPI, reason="it needs mpiexec and the extra agfgen[mpi]; see docs/mpi.md")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not HAS_MPI, reason="it needs mpiexec and the extra agfgen[mpi]; see docs/mpi.md"),
+]
 EXAMPLES = Path(__file__).parents[2] / "examples"
 DISC = """
 import numpy as np, sympy as sp, sys
@@ -63,11 +65,11 @@ def output(*arguments, **variables):
 @pytest.fixture(scope="module")
 def results(tmp_path_factory):
     """By count of ranks, with 0 for the plain run. That the output parses shows that only one rank printed."""
-    mpi_problems.prepare(folder := tmp_path_factory.mktemp("problems"))
+    folder = tmp_path_factory.mktemp("problems")
+    mpi_problems.prepare(folder)
     return [json.loads(output(n, folder, mpi_problems.__file__, AGFGEN_MPI=str(min(n, 1)))) for n in range(5)]
 
 
-@needs_mpi
 @pytest.mark.parametrize("ranks", [1, 2, 3, 4])
 @pytest.mark.parametrize("problem", [problem.__name__ for problem in mpi_problems.PROBLEMS])
 def test_any_number_of_ranks_solves_the_same_problem(results, problem, ranks):
@@ -82,7 +84,6 @@ def test_any_number_of_ranks_solves_the_same_problem(results, problem, ranks):
             assert np.array(found) == pytest.approx(np.array(plain), rel=tolerance, abs=2e-8), key
 
 
-@needs_mpi
 def test_the_small_problem_has_a_dry_rank_and_a_root_on_another_rank(tmp_path):
     script = """
 from agfgen import *
@@ -94,7 +95,6 @@ print([any(world.allgather(flag)) for flag in (dry, abroad)])
     assert output(4, tmp_path, "-c", script).strip() == "[True, True]"
 
 
-@needs_mpi
 def test_ranks_hold_balanced_shares_of_the_work_and_of_an_image(tmp_path):
     """All the fluid is in the first third of the grid."""
     np.save(tmp_path / "scan.npy", np.indices((600, 40))[0] < 200)
@@ -112,22 +112,6 @@ print(json.dumps(world.gather(shares)))
     assert known.max() < 0.4 and layers.tolist() == [150] * 4
 
 
-def read_pvtu(path):
-    reader = vtkXMLPUnstructuredGridReader()
-    reader.SetFileName(str(path))
-    reader.Update()
-    return reader.GetOutput()
-
-
-def integrals(grid):
-    """Over the cells of the highest dimension."""
-    summing = vtkIntegrateAttributes()
-    summing.SetInputData(grid)
-    summing.Update()
-    return summing.GetOutput()
-
-
-@needs_mpi
 def test_a_case_runs_on_ranks_and_writes_one_pvtu(tmp_path):
     command = ["-m", "agfgen", "run", EXAMPLES / "cylinder.toml", "--cells", 128, "--json"]
     plain, _, shared = (json.loads(output(n, tmp_path, *command, "--out", min(n, 1))) for n in (0, 4, 3))
@@ -141,7 +125,6 @@ def test_a_case_runs_on_ranks_and_writes_one_pvtu(tmp_path):
     assert vtk_to_numpy(total.GetPointData().GetArray("velocity"))[0, 0] == pytest.approx(4 * 16, rel=2e-3)
 
 
-@needs_mpi
 @pytest.mark.parametrize("options", [["--axis", "x"], ["--axis", "y", "--periodic"]])
 def test_permeability_of_a_scan_with_specks_and_closed_pores(tmp_path, options):
     rows, columns = np.indices((120, 60))
@@ -156,7 +139,6 @@ def test_permeability_of_a_scan_with_specks_and_closed_pores(tmp_path, options):
         assert shared[key] == pytest.approx(plain[key], rel=1e-7)
 
 
-@needs_mpi
 def test_saved_functions_and_series_cross_between_counts_of_ranks(tmp_path):
     output(3, tmp_path, "-c", DISC + "save('u.agf', Function(V).interpolate(x * y))")
     assert ag.errornorm(x * y, ag.load(tmp_path / "u.agf")) < 1e-12
@@ -168,7 +150,6 @@ def test_saved_functions_and_series_cross_between_counts_of_ranks(tmp_path):
     assert vtk_to_numpy(grid.GetPointData().GetArray("u")) == pytest.approx(points[:, 0] * points[:, 1])
 
 
-@needs_mpi
 @pytest.mark.parametrize(
     ("options", "shown"),
     [
@@ -182,7 +163,6 @@ def test_petscs_options_are_taken(tmp_path, options, shown):
     assert shown in printed
 
 
-@needs_mpi
 @pytest.mark.parametrize(
     ("script", "message"),
     [
@@ -207,7 +187,6 @@ def test_a_failure_anywhere_ends_all_ranks_with_its_message(tmp_path, script, me
     assert message in done.stderr and done.stderr.count("Traceback") <= 1, done.stderr
 
 
-@needs_mpi
 def test_fieldsplit_gets_the_parts_and_a_shaped_iteration_is_not_replaced(tmp_path):
     script = """
 from agfgen import *
@@ -220,7 +199,6 @@ print(flow.iterations > 0, round(flow.force("*")[0] / assemble(1 * dx(domain=dom
     assert "did not converge" in on_ranks(2, tmp_path, "-c", script, "-ksp_max_it", 3).stderr
 
 
-@needs_mpi
 def test_an_error_found_by_one_rank_can_be_caught_by_all(tmp_path):
     script = (
         "try: assemble(sp.log(0.85 - x) * v * dx)\nexcept AgfgenError: print(world.allreduce(1), assemble(L).size > 0)"
@@ -228,23 +206,25 @@ def test_an_error_found_by_one_rank_can_be_caught_by_all(tmp_path):
     assert output(3, tmp_path, "-c", DISC + script).strip() == "3 True"
 
 
-@needs_mpi
 def test_the_command_reports_a_mistake_once(tmp_path):
     done = on_ranks(3, tmp_path, "-m", "agfgen", "run", "missing.toml")
     assert done.returncode != 0 and done.stderr.count("agfgen: error:") == 1
 
 
-@needs_mpi
 def test_petscs_failures_blame_the_options_only_if_there_are_any(tmp_path):
     solve = "solve(a == L, solver='iterative')"
     theirs = on_ranks(2, tmp_path, "-c", DISC + solve, "-coarse_pc_type", "nonsense").stderr
     assert "nonsense. Check its options, which are -coarse_pc_type." in theirs
-    spoil = "from agfgen.solvers import petsc\npetsc._COARSE_OPTIONS['pc_type'] = 'nonsense'\n"
+    spoil = """
+from agfgen.parallel.world import PETSc
+class Spoiled(PETSc.KSP):
+    def setFromOptions(self): self.getPC().setType("nonsense")
+PETSc.KSP = Spoiled
+"""
     ours = on_ranks(2, tmp_path, "-c", DISC + spoil + solve).stderr
     assert "failed on agfgen's own settings" in ours and "Check its options" not in ours
 
 
-@needs_mpi
 def test_the_near_nullspace_is_orthonormal(tmp_path):
     """For a Laplacian, and for a diagonal matrix, on which relaxing leaves nothing. One mode is given twice."""
     script = """
@@ -264,7 +244,6 @@ print(json.dumps(found))
     assert np.array(json.loads(output(2, tmp_path, "-c", script))) == pytest.approx(np.array([np.eye(3)] * 2))
 
 
-@needs_mpi
 def test_ranks_agree_on_the_memory_that_the_poorest_has(tmp_path):
     script = """
 import resource
@@ -277,14 +256,6 @@ print(*world.allgather(usable_memory()))
     assert 10**9 < first == second <= 2 * 10**9
 
 
-PLAIN = """
-from agfgen import *
-from agfgen.parallel import world
-print(world.DISTRIBUTED, round(assemble(1 * dx(domain=Domain(Grid((0, 0), (2, 1), 4))))))
-"""
-
-
-@needs_mpi
 @pytest.mark.parametrize("start", ["import mpi4py.MPI", "import agfgen"])
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_a_child_of_a_rank_is_a_plain_process(tmp_path, ranks, start):
@@ -299,54 +270,28 @@ subprocess.run(command, close_fds=False, check=True)
     assert (tmp_path / "results").read_text() == "False 2\n" * ranks
 
 
-@needs_mpi
 def test_a_wrapper_passes_its_rank_on(tmp_path):
     wrapper = "import subprocess, sys; subprocess.run([sys.executable, '-c', sys.argv[1]], close_fds=False, check=True)"
     assert output(2, tmp_path, "-c", wrapper, PLAIN) == "True 2\n"
 
 
-@needs_mpi
 def test_one_task_uses_mpi_only_for_petscs_options(tmp_path):
     assert output(1, tmp_path, "-c", PLAIN) == "False 2\n"
     assert output(1, tmp_path, "-c", PLAIN, "-ksp_monitor") == "True 2\n"
 
 
-@pytest.fixture
-def broken_mpi(tmp_path):
-    """Shadows mpi4py and petsc4py in the folder where the tests' Pythons run."""
-    for name in ("mpi4py", "petsc4py"):
-        (tmp_path / f"{name}.py").write_text("raise ValueError('numpy.dtype size changed')")
-
-
-@pytest.mark.parametrize(
-    "inherited",
-    [
-        {"OMPI_COMM_WORLD_SIZE": 1, "OMPI_COMM_WORLD_RANK": 0},
-        {"PMI_SIZE": 1, "PMI_RANK": 0},
-        {"SLURM_STEP_NUM_TASKS": 1, "PMIX_RANK": 0},
-        {"PMI_SIZE": 4, "PMI_RANK": 2, "PMI_FD": 99},
-    ],
-    ids=["Open MPI", "MPICH", "Slurm", "closed socket"],
-)
-def test_a_launchers_variables_alone_start_no_mpi(python, broken_mpi, inherited):
-    assert python.output("-c", PLAIN, **inherited) == "False 2"
-
-
-def test_an_mpi_that_does_not_load_is_explained(python, broken_mpi):
-    assert "does not load: numpy.dtype size changed" in python.run("-c", PLAIN, PMI_SIZE=2).stderr
-
-
-def test_a_plain_run_imports_neither_mpi_nor_petsc(python):
-    script = "import sys, agfgen.cli; print([name for name in sys.modules if name.startswith(('mpi4py', 'petsc4py'))])"
-    assert python.output("-c", script) == "[]"
-
-
-def test_a_launch_without_the_extra_is_refused_and_not_repeated_on_each_process(python):
-    script = "import sys; sys.modules['petsc4py'] = None; import agfgen"
-    assert "Install the extra agfgen[mpi]" in python.run("-c", script, PMI_SIZE=2).stderr
-    assert python.run("-c", script, PMI_SIZE=2, AGFGEN_MPI=0).returncode == 0
-
-
-def test_a_plain_run_writes_a_pvtu_if_asked(tmp_path):
-    ag.write(tmp_path / "box.pvtu", domain=ag.Domain(ag.Grid((0, 0), (2, 1), 4)))
-    assert vtk_to_numpy(integrals(read_pvtu(tmp_path / "box.pvtu")).GetCellData().GetArray("Area")) == pytest.approx(2)
+@pytest.mark.parametrize(("setting", "ranks_with_a_bar"), [("", [False, False]), ("1", [True, False])])
+def test_only_the_first_rank_shows_progress_and_logs(tmp_path, setting, ranks_with_a_bar):
+    script = """
+import io, json, logging, time
+from agfgen import progress
+progress.DELAY = 0
+sys.stderr, log = io.StringIO(), io.StringIO()
+logging.basicConfig(level="INFO", stream=log)
+with progress.stage("waiting"):
+    assemble(L)
+    time.sleep(2)
+print(json.dumps([world.gather("waiting" in stream.getvalue()) for stream in (sys.stderr, log)]))
+"""
+    printed = output(2, tmp_path, "-c", DISC + script, AGFGEN_PROGRESS=setting)
+    assert json.loads(printed) == [ranks_with_a_bar, [True, False]]

@@ -16,6 +16,7 @@ from agfgen import checks
 from agfgen.errors import AgfgenError, brief, warn
 from agfgen.io.images.formats.scan import Choice, Scan, check_extent, check_values, chosen, without_spare_axes
 from agfgen.parallel.slabs import Slabs
+from agfgen.progress import report
 
 # For each suffix, its module in `formats`. Each imports its own library, so it is loaded only when needed.
 _SLICES = {".tif": "tiff", ".tiff": "tiff"} | dict.fromkeys((".png", ".bmp", ".jpg", ".jpeg"), "pictures")
@@ -124,7 +125,9 @@ def _folder(path: Path, choose: Choice) -> Scan:
     shape = (len(files), *first.voxels.shape)
     check_extent(shape, path)
     layers = [first.voxels.own]  # gives an empty slab its type
-    for file in files[choose(len(files))]:
+    own_files = files[choose(len(files))]
+    for done, file in enumerate(own_files):
+        report(done / len(own_files))
         scan = _slice(file)
         if scan.voxels.shape != first.voxels.shape:
             raise AgfgenError(

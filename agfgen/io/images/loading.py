@@ -12,11 +12,12 @@ from agfgen.io.images.files import read_layers
 from agfgen.io.images.formats.scan import Scan, check_extent, check_values, without_spare_axes
 from agfgen.parallel import world
 from agfgen.parallel.slabs import Slabs, own_layers
+from agfgen.progress import stage
 
 
 def scan_of_file(path: Path, shape: object, dtype: object) -> Scan:
     """`shape` and `dtype` describe a raw file, and are otherwise None."""
-    with world.apart():
+    with stage("reading the scan"), world.apart():
         scan = read_layers(path, shape, dtype, own_layers)
     # Slices in colour have a luminance of another type than grey ones, and may fall to some ranks only.
     common = np.result_type(*world.collect(scan.voxels.own.dtype)).newbyteorder("=")

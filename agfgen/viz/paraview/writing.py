@@ -14,6 +14,7 @@ from agfgen.domain.domain import Domain
 from agfgen.errors import AgfgenError, brief
 from agfgen.io.atomic import whole_file
 from agfgen.parallel import world
+from agfgen.progress import report, stage
 from agfgen.spaces.evaluation import Evaluator
 from agfgen.spaces.function import Function
 from agfgen.viz.paraview.pvtu import Arrays, write_pvtu
@@ -123,9 +124,10 @@ def write(
         raise AgfgenError("Each field needs a name, as in write(path, u=uh).")
     target = _checked_path(path, time)
     world.check_alike("The path or a name given to write", (str(target), list(fields)))
-    with ExitStack() as pending:
+    with stage("writing"), ExitStack() as pending:
         if time is not None:
             target = world.on_first(partial(list_step, target, checks.real(time, "time"), SUFFIX, pending))
+        report(detail=target.name)
         write_fields(target, fields, pending, repeatedly=time is not None)
         with world.apart():
             pending.close()

@@ -22,6 +22,7 @@ from agfgen.io.images.formats.scan import (
 from agfgen.io.images.formats.tiff_decoding import Decoder
 from agfgen.io.images.formats.tiff_layout import Stack, check_data, find_stacks
 from agfgen.parallel.slabs import Entries, Slabs
+from agfgen.progress import report
 
 
 @contextmanager
@@ -79,6 +80,8 @@ def _stored(stack: Stack, wanted: range, decoder: Decoder) -> Entries:
             if (own.shaped, own.dtype) != (page.shaped, page.dtype):
                 raise ValueError(f"page {number + 1} differs from the first in size or type")
             layer[:] = decoder.samples(own)
+            if len(wanted) > 1:  # a lone slice is only a step in reading its folder
+                report((number + 1 - wanted.start) / len(wanted))
         return data
     data = source.asarray(out="memmap" if len(wanted) < stack.count else None)
     if data.size != source.size:
