@@ -192,7 +192,7 @@ class _Bar:
         self._meter.bar_format = layout + elapsed
         self._meter.desc = title
         self._meter.n = shares[0] if shares else 0
-        self._meter.ncols = line_width()
+        self._meter.ncols = line_width() - len("^C")  # or the echo of Ctrl-C would wrap the line
         line = str(self._meter)
         if line != self._line:
             self._line = line

@@ -147,7 +147,7 @@ def test_a_terminal_shows_a_bar_that_fits_and_is_cleared(terminal, columns):
     with shown_stage(terminal), stage("solving"):
         report(0.42, "iteration {7}")
         terminal.wait_for("waiting > solving: iteration {7}  42%|")
-    assert max(map(len, terminal.text().split("\r"))) == (columns or 80) - 1
+    assert max(map(len, terminal.text().split("\r"))) == (columns or 80) - 3  # which leaves room for "^C"
     assert visible(terminal.text()) == [""]
 
 
