@@ -1,1 +1,1 @@
-"""Vectors, Krylov methods and factorisations. They know no form."""
+"""Vectors, Krylov methods and factorisations. They know no form and no space."""

@@ -1,31 +1,28 @@
-"""The algebraic levels below the multilinear space. pyamg aggregates them, and our kernels cycle through them."""
+"""Algebraic multigrid on one rank. pyamg aggregates the levels, and our kernels cycle through them."""
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from agfgen.assembly.operators import Operator
+from agfgen.arrays import Floats, Integers
 from agfgen.assembly.parts import SparsePart, sparse_source
-from agfgen.assembly.sharing import Ghosts, summed_rows
 from agfgen.jit.library import Struct
 from agfgen.jit.team import run
-from agfgen.linalg.petsc import PetscLevels
-from agfgen.parallel import world
-from agfgen.spaces.dofmap import DofMap
 
 _COARSEST = 50  # unknowns; few enough that BLAS leaves its threads asleep
-_FEWEST_ROWS, _MOST_SLABS = 500, 32
+_FEWEST_ROWS = 500  # of a slab
+_MOST_SLABS = 32
 
 
-def _compact(matrix: scipy.sparse.sparray) -> scipy.sparse.csr_array:
+def _with_small_indices(matrix: scipy.sparse.sparray) -> scipy.sparse.csr_array:
+    """pyamg takes only 32 bits."""
     matrix = scipy.sparse.csr_array(matrix)
-    matrix.indptr, matrix.indices = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32)
+    matrix.indptr = matrix.indptr.astype(np.int32)
+    matrix.indices = matrix.indices.astype(np.int32)
     return matrix
 
 
-def _coarsen(
-    matrix: scipy.sparse.csr_array, modes: np.ndarray, block: int
-) -> tuple[scipy.sparse.csr_array, np.ndarray]:
+def _coarsen(matrix: scipy.sparse.csr_array, modes: Floats, block: int) -> tuple[scipy.sparse.csr_array, Floats]:
     """A smoothed prolongation, and the modes on the coarse level."""
     from pyamg.aggregation import fit_candidates, standard_aggregation  # small problems never need it
     from pyamg.relaxation.relaxation import gauss_seidel
@@ -34,100 +31,96 @@ def _coarsen(
     if block > 1:
         blocks = matrix.tobsr((block, block))
         graph = scipy.sparse.csr_array((np.ones(len(blocks.indices)), blocks.indices, blocks.indptr))
-    # Relaxing the modes lets them feel the walls.
-    modes = np.array(modes.T, order="C")
-    for mode in modes:
+    aggregates, _ = standard_aggregation(graph)
+
+    relaxed = np.array(modes.T, order="C")  # so that they feel the walls
+    for mode in relaxed:
         gauss_seidel(matrix, mode, np.zeros(len(mode)), iterations=2, sweep="symmetric")
-    tentative, coarse_modes = fit_candidates(standard_aggregation(graph)[0], modes.T)
-    prolongation, sums = _compact(tentative), abs(matrix).sum(axis=1)
-    weights = scipy.sparse.diags_array(np.divide(1.8, sums, out=np.zeros(len(sums)), where=sums > 0))
+    tentative, coarse_modes = fit_candidates(aggregates, relaxed.T)
+
+    row_sums = abs(matrix).sum(axis=1)
+    weights = scipy.sparse.diags_array(np.divide(1.8, row_sums, out=np.zeros(len(row_sums)), where=row_sums > 0))
+    prolongation = _with_small_indices(tentative)
     for _ in range(2 if block == 1 else 1):
         prolongation = prolongation - weights @ (matrix @ prolongation)
-    return _compact(prolongation), coarse_modes
+    return _with_small_indices(prolongation), coarse_modes
 
 
 class Transfer:
-    """A prolongation and its transpose."""
+    """A prolongation, `up`, and its transpose, `down`."""
 
     def __init__(self, prolongation: scipy.sparse.csr_array, copies: int) -> None:
-        self.up, self.down = SparsePart(prolongation, copies), SparsePart(prolongation.T.tocsr(), copies)
+        self.up = SparsePart(prolongation, copies)
+        self.down = SparsePart(prolongation.T.tocsr(), copies)
 
 
-class NodalTransfer(Transfer):
-    """Between two spaces, on vectors that hold a rank's own unknowns."""
-
-    def __init__(self, prolongation: scipy.sparse.csr_array, fine: DofMap, coarse: DofMap, copies: int) -> None:
-        super().__init__(prolongation[: fine.owned] if fine.owned < fine.free else prolongation, copies)
-        self._ghosts = Ghosts.at(coarse, copies, np.diff(self.down.matrix.indptr) > 0)
-
-    def prolong(self, x: np.ndarray, out: np.ndarray, base: np.ndarray | None = None) -> np.ndarray:
-        return self.up.apply(x, out, 1.0, base, x_ghosts=self._ghosts.fetch(x))
-
-    def restrict(self, b: np.ndarray) -> np.ndarray:
-        out = self.down.apply(b, np.empty(self._ghosts.struct[0]), out_ghosts=self._ghosts.clear())
-        self._ghosts.add_to(out)
-        return out
+def _slabs(matrix: scipy.sparse.csr_array) -> Integers:
+    """(slabs, 2): ranges of rows that are wider than the band. There is one, or a multiple of four."""
+    filled = np.flatnonzero(np.diff(matrix.indptr))
+    first_columns = np.minimum.reduceat(matrix.indices, matrix.indptr[filled])
+    last_columns = np.maximum.reduceat(matrix.indices, matrix.indptr[filled])
+    band = np.maximum(filled - first_columns, last_columns - filled).max(initial=_FEWEST_ROWS)
+    size = matrix.shape[0]
+    count = min(size // band, _MOST_SLABS) // 4 * 4 or 1
+    ends = size * np.arange(count + 1) // count
+    return np.column_stack([ends[:-1], ends[1:]])
 
 
-class _Sweeps:
-    """Gauss-Seidel on every other slab of rows, and then on the rest. Slabs are wider than the matrix's band."""
+class _GaussSeidel:
+    """Sweeps every other slab of rows side by side, and then the rest."""
 
-    def __init__(self, part: SparsePart) -> None:
-        matrix, self.source, diagonal = part.matrix, sparse_source(part.copies), part.diagonal()
-        self.scales = np.divide(1, diagonal, out=np.zeros(len(diagonal)), where=diagonal > 0)
-        filled = np.flatnonzero(np.diff(matrix.indptr))
-        lowest, highest = (
-            extreme.reduceat(matrix.indices, matrix.indptr[filled]) for extreme in (np.minimum, np.maximum)
-        )
-        band = np.maximum(filled - lowest, highest - filled).max(initial=_FEWEST_ROWS)
-        count = min(len(diagonal) // band, _MOST_SLABS) // 4 * 4 or 1
-        ends = len(diagonal) * np.arange(count + 1) // count
-        slabs = np.column_stack([ends[:-1], ends[1:]])
-        self.job = Struct(
-            "agf_sweep_job", matrix=part.struct, scales=self.scales, slabs=np.vstack([slabs[::2], slabs[1::2]])
-        )
-        self.rounds = [np.arange(count // 2 + 1), np.arange(count // 2, count + 1)] if count > 1 else [np.arange(2)]
+    def __init__(self, matrix: SparsePart) -> None:
+        diagonal = matrix.diagonal()
+        self.inverse_diagonal = np.divide(1, diagonal, out=np.zeros(len(diagonal)), where=diagonal > 0)
+        slabs = _slabs(matrix.matrix)
+        alternating = np.vstack([slabs[::2], slabs[1::2]])
+        self._source = sparse_source(matrix.copies)
+        self._job = Struct("agf_sweep_job", matrix=matrix.struct, scales=self.inverse_diagonal, slabs=alternating)
+        task_ends = np.arange(len(slabs) + 1)
+        half = len(slabs) // 2
+        self._rounds = [task_ends[: half + 1], task_ends[half:]] if half else [task_ends]
 
-    def __call__(self, b: np.ndarray, x: np.ndarray, backward: bool) -> None:
-        self.job.set(b=b, x=x, backward=backward)
-        for tasks in self.rounds[:: -1 if backward else 1]:
-            run(self.source, "gauss_seidel", self.job, tasks)
+    def sweep(self, b: Floats, x: Floats, backward: bool) -> None:
+        self._job.set(b=b, x=x, backward=backward)
+        for task_ends in reversed(self._rounds) if backward else self._rounds:
+            run(self._source, "gauss_seidel", self._job, task_ends)
 
 
 class AlgebraicLevels:
-    """Smoothed aggregation. `modes` are the vectors of least energy, and `block` the unknowns of one node."""
+    """Smoothed aggregation, on each of `copies` interleaved vectors. Its lists run from the finest level down.
 
-    def __init__(self, matrix: scipy.sparse.csr_array, modes: np.ndarray, block: int, copies: int) -> None:
-        self.copies = copies
-        self.matrices = [SparsePart(_compact(matrix), copies)]
-        self.transfers: list[Transfer] = []
-        while (fine := self.matrices[-1].matrix).shape[0] > _COARSEST:
-            prolongation, modes = _coarsen(fine, modes, block)
-            self.transfers.append(Transfer(prolongation, copies))
-            self.matrices.append(SparsePart(_compact(self.transfers[-1].down.matrix @ (fine @ prolongation)), copies))
+    `modes`, (unknowns, modes), are the vectors of least energy, and `block` is the count of unknowns at one node.
+    """
+
+    def __init__(self, matrix: scipy.sparse.csr_array, modes: Floats, block: int, copies: int) -> None:
+        matrix = _with_small_indices(matrix)
+        self._copies = copies
+        self._matrices = [SparsePart(matrix, copies)]
+        self._transfers: list[Transfer] = []
+        while matrix.shape[0] > _COARSEST:
+            prolongation, modes = _coarsen(matrix, modes, block)
             block = modes.shape[1]
-        self.sweeps = list(map(_Sweeps, self.matrices))
-        root = np.sqrt(self.sweeps[-1].scales)
-        scaled = root[:, None] * self.matrices[-1].matrix.toarray() * root
-        self.inverse = root[:, None] * scipy.linalg.pinv(scaled, rtol=1e-11) * root
+            transfer = Transfer(prolongation, copies)
+            matrix = _with_small_indices(transfer.down.matrix @ (matrix @ prolongation))
+            self._transfers.append(transfer)
+            self._matrices.append(SparsePart(matrix, copies))
+        self._smoothers = [_GaussSeidel(level) for level in self._matrices]
+        scales = np.sqrt(self._smoothers[-1].inverse_diagonal)
+        scaled = scales[:, None] * matrix.toarray() * scales
+        self._coarsest_inverse = scales[:, None] * scipy.linalg.pinv(scaled, rtol=1e-11) * scales
 
-    def cycle(self, b: np.ndarray, level: int = 0) -> np.ndarray:
+    def cycle(self, b: Floats, level: int = 0) -> Floats:
         """The second level is visited twice, which costs little because it is so much smaller."""
-        if level == len(self.transfers):
-            return np.einsum("ij,jc->ic", self.inverse, b.reshape(-1, self.copies)).ravel()
-        x, matrix, transfer = np.zeros(len(b)), self.matrices[level], self.transfers[level]
-        for _ in range(2 if level == 1 and len(self.transfers) > 2 else 1):
-            self.sweeps[level](b, x, backward=False)
-            residual = matrix.apply(x, np.empty(len(b)), -1.0, b)
-            transfer.up.apply(self.cycle(transfer.down @ residual, level + 1), x, 1.0, x)
-            self.sweeps[level](b, x, backward=True)
+        if level == len(self._transfers):
+            return np.einsum("ij,jc->ic", self._coarsest_inverse, b.reshape(-1, self._copies)).ravel()
+        smoother = self._smoothers[level]
+        transfer = self._transfers[level]
+        visits = 2 if level == 1 and len(self._transfers) > 2 else 1
+        x = np.zeros(len(b))
+        for _ in range(visits):
+            smoother.sweep(b, x, backward=False)
+            residual = self._matrices[level].apply(x, np.empty(len(b)), scale=-1.0, base=b)
+            correction = self.cycle(transfer.down @ residual, level + 1)
+            transfer.up.apply(correction, x, base=x)
+            smoother.sweep(b, x, backward=True)
         return x
-
-
-def algebraic_levels(operator: Operator, modes: np.ndarray) -> AlgebraicLevels | PetscLevels:
-    """Of an operator on the multilinear space."""
-    matrix, block = operator.rows(), operator.test.components // operator.copies
-    if not world.DISTRIBUTED:
-        return AlgebraicLevels(matrix, modes, block, operator.copies)
-    layout = [(operator.test.dofmap, block)]
-    return PetscLevels(summed_rows(matrix, layout, layout), modes, block, operator.copies)

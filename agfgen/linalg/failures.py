@@ -16,7 +16,7 @@ class NotPositiveError(SolverError):
 
 
 class SingularError(SolverError):
-    def __init__(self, *_: object) -> None:
+    def __init__(self, *_: object) -> None:  # unpickling passes the message
         super().__init__(
             "The system is singular, or so nearly that its solution cannot be trusted. Check that the boundary "
             "conditions fix the solution, that the grid resolves every part of the domain, "

@@ -4,16 +4,22 @@ import math
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import scipy.sparse
 
+from agfgen.arrays import Floats
 from agfgen.errors import AgfgenError, brief
+from agfgen.linalg import vectors
+from agfgen.linalg.factorisations import Inverse
 from agfgen.linalg.failures import SolverError
-from agfgen.linalg.vectors import mix
-from agfgen.parallel.world import COMM, DISTRIBUTED, PETSc
+from agfgen.linalg.preconditioned import PreconditionedOperator
+from agfgen.parallel.world import COMM, PETSc
 from agfgen.progress import announce
+
+Value = TypeVar("Value")
+PetscObject: TypeAlias = Any  # petsc4py is optional, and is imported only under MPI
 
 _RESTART = 60
 _BROKE_DOWN = "The iteration broke down: the system is singular, or PETSc's preconditioner failed on it."
@@ -37,9 +43,15 @@ class PetscError(AgfgenError):
     """PETSc itself failed. The problem that was posed is not the cause."""
 
 
-def petsc_option(name: str, kind: Callable[[str], Any] = str) -> Any:
+def is_running() -> bool:
+    """Whether PETSc was started, as it is under MPI. It then takes the place of our own GMRES and algebraic levels."""
+    return PETSc is not None
+
+
+def petsc_option(name: str, kind: Callable[[str], Value]) -> Value | None:
     """Its value, if the user gave one."""
-    if not DISTRIBUTED or not (text := PETSc.Options().getString(name, "")):
+    text = PETSc.Options().getString(name, "") if is_running() else ""
+    if not text:
         return None
     try:
         return kind(text)
@@ -47,9 +59,13 @@ def petsc_option(name: str, kind: Callable[[str], Any] = str) -> Any:
         raise AgfgenError(f"PETSc's option -{name} needs a number, not {text!r}.") from None
 
 
+def _given_options(prefixes: tuple[str, ...]) -> list[str]:
+    return [name for name in PETSc.Options().getAll() if name.startswith(prefixes)]
+
+
 def krylov_options() -> list[str]:
     """The names of those that the user gave for the iteration."""
-    return [name for name in PETSc.Options().getAll() if name.startswith(("ksp_", "coarse_"))] if DISTRIBUTED else []
+    return _given_options(("ksp_", "coarse_")) if is_running() else []
 
 
 @contextmanager
@@ -60,11 +76,13 @@ def _explained() -> Iterator[None]:
     except PETSc.Error as error:
         if error.__cause__:  # it only passed through PETSc, as Ctrl-C does
             raise error.__cause__ from None
-        cause = brief(re.sub(r"^\[\d+\] ", "", str(error).splitlines()[-1]), 400).rstrip(".")
+        last_line = str(error).splitlines()[-1]
+        cause = brief(re.sub(r"^\[\d+\] ", "", last_line), 400).rstrip(".")
         if error.ierr == _OUT_OF_MEMORY:
             raise MemoryError(f"PETSc ran out of memory: {cause}.") from error
-        if given := [f"-{name}" for name in PETSc.Options().getAll() if name.startswith(_SOLVER_PREFIXES)]:
-            raise PetscError(f"PETSc failed: {cause}. Check its options, which are {', '.join(given)}.") from error
+        given = ", ".join(f"-{name}" for name in _given_options(_SOLVER_PREFIXES))
+        if given:
+            raise PetscError(f"PETSc failed: {cause}. Check its options, which are {given}.") from error
         version = ".".join(map(str, PETSc.Sys.getVersion()))
         raise PetscError(
             f"PETSc {version} failed on agfgen's own settings: {cause}. Please report this. "
@@ -86,27 +104,28 @@ def _default_options(prefix: str, defaults: dict[str, object]) -> Iterator[None]
             del options[name]
 
 
-def _matrix(rows: scipy.sparse.csr_array, block: int = 1) -> Any:
+def _matrix(rows: scipy.sparse.csr_array, block: int = 1) -> PetscObject:
     """From each rank's own rows, with sorted columns."""
     arrays = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
     return PETSc.Mat().createAIJ((rows.shape, rows.shape), block, csr=arrays, comm=COMM)
 
 
-def _vector(values: np.ndarray) -> Any:
+def _vector(values: Floats) -> PetscObject:
     return PETSc.Vec().createWithArray(values, comm=COMM)
 
 
-def _orthonormalise(vector: Any, basis: list[Any]) -> bool:
+def _orthonormalise(vector: PetscObject, basis: list[PetscObject]) -> bool:
     """In place, against an orthonormal basis. False if nothing but rounding is left of it."""
     length = vector.norm()
-    for other in basis * 2:  # the second pass of Gram-Schmidt removes the rounding of the first
-        vector.axpy(-vector.dot(other), other)
+    for _ in range(2):  # the second pass of Gram-Schmidt removes the rounding of the first
+        for other in basis:
+            vector.axpy(-vector.dot(other), other)
     return vector.normalize() > _DEPENDENT * length
 
 
-def _near_nullspace(matrix: Any, modes: np.ndarray) -> Any:
+def _near_nullspace(matrix: PetscObject, modes: Floats) -> PetscObject:
     """PETSc requires it to be orthonormal, though only a debug build checks."""
-    basis: list[Any] = []
+    basis: list[PetscObject] = []
     zero = _vector(np.zeros(len(modes)))
     for mode in modes.T:
         relaxed = _vector(mode.copy())  # so that it feels the walls
@@ -120,9 +139,12 @@ def _near_nullspace(matrix: Any, modes: np.ndarray) -> Any:
 
 
 class PetscLevels:
-    """One cycle of PETSc's smoothed aggregation, on each of `copies` interleaved vectors."""
+    """One cycle of PETSc's smoothed aggregation, on each of `copies` interleaved vectors.
 
-    def __init__(self, rows: scipy.sparse.csr_array, modes: np.ndarray, block: int, copies: int) -> None:
+    A rank gives its own `rows`. The other arguments are those of `AlgebraicLevels`.
+    """
+
+    def __init__(self, rows: scipy.sparse.csr_array, modes: Floats, block: int, copies: int) -> None:
         self.copies = copies
         defaults = _COARSE_OPTIONS_WITH_ROTATIONS if modes.shape[1] > block else _COARSE_OPTIONS
         with _explained(), _default_options("coarse_", defaults):
@@ -135,7 +157,7 @@ class PetscLevels:
             self.levels.setFromOptions()
             self.levels.setUp()
 
-    def cycle(self, b: np.ndarray) -> np.ndarray:
+    def cycle(self, b: Floats) -> Floats:
         x = np.empty(len(b))
         for copy in range(self.copies):
             self.b.array_w[:] = b[copy :: self.copies]
@@ -146,36 +168,39 @@ class PetscLevels:
 
 
 class _Shell:
-    """Presents the steps of an iteration to PETSc as a matrix and a preconditioner."""
+    """Presents an operator to PETSc as a matrix and as a preconditioner, by the methods that petsc4py calls."""
 
-    def __init__(self, steps: Any) -> None:
-        self.steps = steps
+    def __init__(self, operator: PreconditionedOperator) -> None:
+        self._operator = operator
 
-    def mult(self, _: Any, x: Any, out: Any) -> None:
-        self.steps.apply_operator(x.array_r, out.array_w)
+    def mult(self, _: PetscObject, x: PetscObject, out: PetscObject) -> None:
+        self._operator.multiply(x.array_r, out.array_w)
 
-    def apply(self, _: Any, residual: Any, out: Any) -> None:
-        self.steps.error_of(mix(self.steps.image, 1, residual.array_r), out.array_w)
+    def apply(self, _: PetscObject, residual: PetscObject, out: PetscObject) -> None:
+        self._operator.precondition(residual.array_r, out.array_w)
 
 
 class PetscCycles:
     """Cycles of PETSc's Krylov method, which is GMRES unless its options say otherwise."""
 
-    def __init__(self, steps: Any) -> None:
-        size, self.iterations = (len(steps.weights), PETSc.DECIDE), 0
-        self.krylov = krylov = PETSc.KSP().create(COMM)
-        operator = PETSc.Mat().createPython((size, size), _Shell(steps), COMM)
-        operator.setUp()
-        krylov.setOperators(operator)
+    def __init__(self, operator: PreconditionedOperator) -> None:
+        krylov = PETSc.KSP().create(COMM)
+        local_and_global = (len(operator.weights), PETSc.DECIDE)
+        matrix = PETSc.Mat().createPython((local_and_global, local_and_global), _Shell(operator), COMM)
+        matrix.setUp()
+        krylov.setOperators(matrix)
         krylov.setType("gmres")
         krylov.setGMRESRestart(_RESTART)
         krylov.getPC().setType("python")
-        krylov.getPC().setPythonContext(_Shell(steps))
+        krylov.getPC().setPythonContext(_Shell(operator))
         krylov.setMonitor(lambda _, step, size: announce(f"solving: iteration {step}"))
         with _explained():
             krylov.setFromOptions()
+        self.krylov = krylov
+        self.iterations = 0
 
-    def cycle(self, residual: np.ndarray, error: np.ndarray, gain: float, length: int, x: np.ndarray) -> bool:
+    def cycle(self, residual: Floats, error: Floats, gain: float, length: int, x: Floats) -> bool:
+        """Improves x, using up `error`. Returns whether that fell by the factor `gain`."""
         if not math.isfinite(gain):
             raise SolverError(_BROKE_DOWN)
         with _explained():
@@ -184,18 +209,23 @@ class PetscCycles:
         self.iterations += max(1, self.krylov.getIterationNumber())
         if self.krylov.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_NANORINF:
             raise SolverError(_BROKE_DOWN)
-        mix(x, 1, error, 1, x)
+        vectors.add(x, error, out=x)
         return self.krylov.getConvergedReason() > 0
 
 
-class OptionsMethod:
-    """The solver that -pc_type and the other options describe, on the assembled matrix. Each part is a field."""
+class PetscSolver:
+    """The solver that -pc_type and the other options describe, in the place of a factorisation.
+
+    Each of the `parts` of a vector is a field, and `iterations` are those of all solves so far.
+    """
 
     def __init__(self, parts: list[slice]) -> None:
-        self.parts, self.iterations = parts, 0
+        self.parts = parts
+        self.iterations = 0
 
-    def __call__(self, rows: scipy.sparse.csr_array) -> Callable[[np.ndarray], np.ndarray]:
-        matrix, krylov = _matrix(rows), PETSc.KSP().create(COMM)
+    def __call__(self, rows: scipy.sparse.csr_array) -> Inverse:
+        matrix = _matrix(rows)
+        krylov = PETSc.KSP().create(COMM)
         krylov.setOperators(matrix)
         krylov.setTolerances(1e-8)
         with _explained():
@@ -206,12 +236,13 @@ class OptionsMethod:
                 field = PETSc.IS().createStride(part.stop - part.start, first + part.start, 1, COMM)
                 krylov.getPC().setFieldSplitIS((str(name), field))
 
-        def solve(b: np.ndarray) -> np.ndarray:
+        def solve(b: Floats) -> Floats:
             x = np.zeros(len(b))
             with _explained():
                 krylov.solve(_vector(b), _vector(x))
             self.iterations += krylov.getIterationNumber()
-            if (reason := krylov.getConvergedReason()) < 0:
+            reason = krylov.getConvergedReason()
+            if reason < 0:
                 name = next(name for name, value in vars(PETSc.KSP.ConvergedReason).items() if value == reason)
                 raise SolverError(f"PETSc's solver did not converge ({name}). Change its options, or drop -pc_type.")
             return x

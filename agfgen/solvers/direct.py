@@ -1,89 +1,77 @@
-"""Sparse direct solves refined and checked."""
+"""Sparse direct solves, refined and checked."""
 
-from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
-import scipy.sparse.linalg
 
+from agfgen.arrays import Floats
 from agfgen.linalg import vectors
-from agfgen.linalg.external import Apply, has_pardiso, pardiso_general, pardiso_symmetric, users_method
+from agfgen.linalg.distributed import on_first_rank, scale_in_place
+from agfgen.linalg.factorisations import (
+    Factorisation,
+    Inverse,
+    UsersInverse,
+    has_pardiso,
+    pardiso_general,
+    pardiso_symmetric,
+    superlu_pivoting,
+    superlu_shifted,
+)
 from agfgen.linalg.failures import SingularError
-from agfgen.linalg.petsc import OptionsMethod
-from agfgen.parallel import world
-from agfgen.parallel.rows import at_columns, whole_on_first
+from agfgen.linalg.petsc import PetscSolver
 from agfgen.solvers.analysis.equations import Equations, Sizes, Solution
 from agfgen.solvers.analysis.evidence import ROUGH, pattern, rounding_error
 from agfgen.solvers.analysis.fields import Table
-from agfgen.solvers.preconditioners.blocks import Preconditioner
+from agfgen.solvers.options import Solver
+from agfgen.solvers.protocols import Preconditioner
 
-_SHIFT = 1e-9  # stands in for a zero on the diagonal; refinement takes its effect out again
 _ACCEPTED = 1e-11  # a residual, against the terms that it is left of
 _ENOUGH = 1e-15  # a residual likewise, or the next correction against its field
 _ABOUT_ZERO = 1e-5  # of its gross size, below which a field is measured against that
 _REFINEMENTS = 12
-_UNFINISHED, _POOR = 1e-9, 1e-6  # errors that refinement leaves, against a field
-
-Factor = Callable[[Any], Apply]
-
-
-def _without_pivoting(matrix: scipy.sparse.csc_array) -> Apply:
-    """Several times faster than pivoting, because the fill-reducing order survives."""
-    shifted = matrix - scipy.sparse.diags_array(_SHIFT * (abs(matrix.diagonal()) < _SHIFT))
-    return scipy.sparse.linalg.splu(shifted.tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True}).solve
+# Errors that refinement leaves, against a field.
+_UNFINISHED = 1e-9
+_POOR = 1e-6
 
 
-def _with_pivoting(matrix: scipy.sparse.csc_array) -> Apply:
-    return scipy.sparse.linalg.splu(matrix).solve
-
-
-def _on_first_rank(method: Factor) -> Factor:
-    """From a factorisation of a whole matrix, one of each rank's rows."""
-    if world.SIZE == 1:
-        return lambda rows: method(rows.tocsc())
-
-    def factor(rows: scipy.sparse.csr_array) -> Apply:
-        matrix, starts = whole_on_first(rows), world.offsets(rows.shape[0])
-        with world.apart():
-            inverse: Any = None if world.RANK else method(matrix.tocsc())
-
-        def solve(b: np.ndarray) -> np.ndarray:
-            b = whole_on_first(b)
-            with world.apart():
-                parcels = [np.zeros(0)] * world.SIZE if world.RANK else np.split(inverse(b), starts[1:-1])
-            return world.swap(parcels)[0]
-
-        return solve
-
-    return factor
-
-
-def direct_methods(solver: Any, large: bool) -> list[Factor]:
-    """Factorisations to try in turn."""
-    methods: list[Factor] = [_without_pivoting, _with_pivoting]
+def factorisations_for(solver: Solver, is_large: bool) -> list[Factorisation]:
+    """Those to try in turn."""
+    factorisations: list[Factorisation]
     if callable(solver):
-        methods = [users_method(solver)]
-    elif solver == "pardiso" or (large and has_pardiso()):
-        methods = [pardiso_symmetric, pardiso_general]
-    return list(map(_on_first_rank, methods))
+        factorisations = [partial(UsersInverse, solver)]
+    elif solver == "pardiso" or (is_large and has_pardiso()):
+        factorisations = [pardiso_symmetric, pardiso_general]
+    else:
+        factorisations = [superlu_shifted, superlu_pivoting]
+    return [on_first_rank(factorise) for factorise in factorisations]
 
 
-def _pinned_matrix(equations: Equations) -> tuple[scipy.sparse.csr_array, np.ndarray, np.ndarray]:
-    """The scaled matrix, and its scales. Where a mode is pinned, a row and a column are only a one."""
-    rows = equations.scales.rows.copy()
-    columns = equations.scales.columns.copy()
-    matrix = equations.operator.matrix().copy()
-    if null := equations.null:
-        rows[null.rows.all_own] = 0
-        columns[null.columns.all_own] = 0
-    matrix.data *= np.repeat(rows, np.diff(matrix.indptr)) * at_columns(matrix, columns)
+def _pinned_matrix(equations: Equations) -> tuple[scipy.sparse.csr_array, Floats, Floats]:
+    """The scaled matrix, and the scales of its rows and columns. Where a mode is pinned, they are only a one."""
+    null = equations.null
+    row_scales = equations.scales.rows.copy()
+    column_scales = equations.scales.columns.copy()
     if null:
-        partners = [null.columns.numbers[mode, null.regions[own]] for mode, own in enumerate(null.rows.own)]
-        places = null.rows.all_own, np.concatenate(partners)
-        matrix += scipy.sparse.csr_array((np.ones(len(places[0])), places), shape=matrix.shape)
+        row_scales[null.row_pins.all_own] = 0
+        column_scales[null.column_pins.all_own] = 0
+    matrix = equations.operator.matrix().copy()
+    scale_in_place(matrix, row_scales, column_scales)
+    if null:
+        rows = null.row_pins.all_own
+        by_mode = zip(null.column_pins.numbers, null.row_pins.own, strict=True)
+        columns = np.concatenate([region_to_column[null.regions[own]] for region_to_column, own in by_mode])
+        matrix += scipy.sparse.csr_array((np.ones(len(rows)), (rows, columns)), shape=matrix.shape)
     matrix.eliminate_zeros()
-    return matrix, rows, columns
+    return matrix, row_scales, column_scales
+
+
+class _Refined(NamedTuple):
+    x: Floats  # (unknowns,)
+    residual: Floats  # (unknowns,)
+    sizes: Sizes
+    error: Table  # what is left, to judge by the last corrections
 
 
 def _is_gaining(change: float, last_change: float) -> bool:
@@ -94,35 +82,39 @@ def _is_gaining(change: float, last_change: float) -> bool:
 class DirectSolver:
     """Tries each factorisation in turn. With `is_exact`, they are trusted to show whether the solution is unique."""
 
-    def __init__(self, equations: Equations, factorisations: list[Factor], is_exact: bool) -> None:
+    is_direct = True
+    is_borrowed = False
+    first_iterations = 0
+
+    def __init__(self, equations: Equations, factorisations: list[Factorisation], is_exact: bool) -> None:
         self.equations = equations
         self._untried = factorisations
-        self._iterative = [method for method in factorisations if isinstance(method, OptionsMethod)]
+        self._petsc_solvers = [method for method in factorisations if isinstance(method, PetscSolver)]
         self._is_exact = is_exact
-        self._inverse: Apply | None = None
-        self._checked: Sizes | None = None
-        self._relative_rounding = np.zeros(equations.fields.shape)
+        self._inverse: Inverse | None = None
+        self._checked: Sizes | None = None  # of the solution on which the rounding was last measured
+        self._relative_rounding: Table = np.zeros(equations.fields.shape)  # against the gross sizes
 
     def _iterations(self) -> int:
         """So far, if PETSc's options have put an iteration in the place of the factors."""
-        return sum(method.iterations for method in self._iterative)
+        return sum(solver.iterations for solver in self._petsc_solvers)
 
-    def _factor(self) -> Apply | None:
-        matrix, rows, columns = _pinned_matrix(self.equations)
+    def _factorise(self) -> Inverse | None:
+        matrix, row_scales, column_scales = _pinned_matrix(self.equations)
         self._checked = None
         try:
             solve = self._untried.pop(0)(matrix)
         except (RuntimeError, MemoryError):
             return None
-        return lambda b: columns * solve(rows * b)
+        return lambda b: column_scales * solve(row_scales * b)
 
-    def _refine(self, inverse: Apply, b: np.ndarray) -> tuple[np.ndarray, np.ndarray, Sizes, Table]:
-        """The solution, its residual and sizes, and the error that is left to judge by the last corrections."""
+    def _refine(self, inverse: Inverse, b: Floats) -> _Refined:
         equations = self.equations
         x = equations.centre(inverse(b))
         residual = equations.residual(b, x, held=False)
         sizes = None
-        change = backward = 1.0
+        change = 1.0
+        backward_error = 1.0
         for _ in range(_REFINEMENTS):
             correction = equations.centre(inverse(residual))
             x += correction
@@ -130,33 +122,38 @@ class DirectSolver:
             if sizes is None or change > 1e-3:
                 sizes = equations.sizes(b, x)
             changes = equations.fields.rms(correction)
-            length = vectors.norm(x / equations.scales.columns)
+            x_norm = vectors.norm(x / equations.scales.columns)
             last_change = change
-            last_backward = backward
-            backward = equations.norm(residual) / (equations.norm(b) + length)
-            change = sizes.excess(changes, 1, _ABOUT_ZERO)
-            if not (_is_gaining(change, last_change) or _ENOUGH < backward < last_backward / 3):
+            last_backward_error = backward_error
+            backward_error = equations.norm(residual) / (equations.norm(b) + x_norm)
+            change = sizes.excess(changes, of_own=1, of_gross=_ABOUT_ZERO)
+            if not (_is_gaining(change, last_change) or _ENOUGH < backward_error < last_backward_error / 3):
                 break
-        if sizes is None or not max(backward, sizes.excess(equations.effect(residual), 0, 1)) <= _ACCEPTED:
+        assert sizes is not None
+        field_error = sizes.excess(equations.effect(residual), of_own=0, of_gross=1)
+        if not max(backward_error, field_error) <= _ACCEPTED:
             raise SingularError
-        return x, residual, sizes, changes * min(change / last_change if change else 0, 1)
+        rate = change / last_change if change else 0
+        return _Refined(x, residual, sizes, changes * min(rate, 1))
 
-    def _check_convergence(self, inverse: Apply, sizes: Sizes) -> None:
+    def _check_convergence(self, inverse: Inverse, sizes: Sizes) -> None:
         """The shift of the diagonal makes any matrix regular. Where that matters, refinement gains nothing."""
         equations = self.equations
         load = equations.fields.spread(sizes.gross) * pattern(equations.space) / equations.scales.symmetric**2
         first = equations.centre(inverse(equations.balance(load)))
         second = equations.centre(inverse(equations.residual(load, first)))
-        if Sizes(equations.fields.rms(first), sizes.gross).excess(equations.fields.rms(second), 0.3, 1) > 1:
+        first_sizes = Sizes(equations.fields.rms(first), sizes.gross)
+        if first_sizes.excess(equations.fields.rms(second), of_own=0.3, of_gross=1) > 1:
             raise SingularError
 
-    def _solve(self, inverse: Apply, b: np.ndarray) -> Solution:
+    def _solve(self, inverse: Inverse, b: Floats) -> Solution:
         equations = self.equations
         counted = self._iterations()
         x, residual, sizes, remaining = self._refine(inverse, b)
         iterations = self._iterations() - counted
         if not sizes.is_like(self._checked):
-            self._relative_rounding = sizes.ratios(rounding_error(equations, b, x, inverse, held=False), 0, 1)
+            rounding = rounding_error(equations, b, x, inverse, held=False)
+            self._relative_rounding = sizes.ratios(rounding, of_own=0, of_gross=1)
             if self._is_exact and self._relative_rounding.max() < ROUGH:
                 self._check_convergence(inverse, sizes)
             self._checked = sizes
@@ -165,17 +162,22 @@ class DirectSolver:
         excusable = np.minimum(10 * uncertainty, _POOR * sizes.gross)
         if self._untried and sizes.excess(remaining - excusable, _UNFINISHED, _UNFINISHED * _ABOUT_ZERO) > 1:
             raise SingularError
-        return Solution(x, iterations, equations.norm(residual) / equations.norm(b), sizes, uncertainty + remaining)
+        relative_residual = equations.norm(residual) / equations.norm(b)
+        return Solution(x, iterations, relative_residual, sizes, uncertainty + remaining)
 
-    def solve(self, b: np.ndarray) -> Solution:
+    def solve(self, b: Floats, trial: bool = True) -> Solution:
+        """Its checks are cheap, so none is left for later."""
         while self._inverse or self._untried:
-            self._inverse = self._inverse or self._factor()
+            self._inverse = self._inverse or self._factorise()
             try:
                 if self._inverse:
                     return self._solve(self._inverse, b)
             except SingularError:
                 self._inverse = None
         raise SingularError
+
+    def confirm(self) -> bool:
+        return True
 
     @property
     def preconditioner(self) -> Preconditioner | None:

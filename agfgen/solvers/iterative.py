@@ -2,19 +2,22 @@
 
 import numpy as np
 
+from agfgen.arrays import Floats
 from agfgen.linalg import vectors
 from agfgen.linalg.failures import SolverError
-from agfgen.linalg.krylov import Iterate, Steps, Stopping, gmres
+from agfgen.linalg.krylov import Iterate, Stopping, gmres
+from agfgen.linalg.preconditioned import PreconditionedOperator
 from agfgen.solvers.analysis.equations import Equations, Sizes, Solution
 from agfgen.solvers.analysis.evidence import pattern, rounding_error
 from agfgen.solvers.analysis.fields import Table
 from agfgen.solvers.options import Options, default_tolerance
-from agfgen.solvers.preconditioners.blocks import Preconditioner
+from agfgen.solvers.protocols import Preconditioner
 
 _STALLED = 1e-8  # the error that is accepted if rounding stops the iteration short of the default tolerance
 _SLACK = 1e3  # how far a single field, or a plain residual, may be above the tolerance
 _PLAIN_RESIDUAL = 1e-5  # against the right-hand side
-_ROUNDING, _STALLED_ZERO = 1e-14, 1e-10  # errors against a field's gross size: the aim, and what is accepted
+_ROUNDING = 1e-14  # the error that is aimed at, against a field's gross size
+_STALLED_ZERO = 1e-10  # and the one that is accepted
 _ROUNDS = 6
 _FAR_APART = 1e-3  # fields whose weighted sizes differ by more than this get new weights
 _SLIVER_WEIGHT = 1e-2  # their values mean little, but with less the pressure in a cusp is left unfinished
@@ -29,6 +32,8 @@ class IterativeSolver:
     One that is `borrowed` from another system must do so readily. It gives up after `patience` iterations.
     """
 
+    is_direct = False
+
     def __init__(
         self,
         equations: Equations,
@@ -42,17 +47,17 @@ class IterativeSolver:
         self.equations = equations
         self.preconditioner = preconditioner
         self.first_iterations = 0
-        self._trusted = trusted
         self.is_borrowed = borrowed
+        self._trusted = trusted
         self._tolerance = options.given_tolerance or default_tolerance(equations.space)
         self._acceptable = options.given_tolerance or _STALLED * (100 if equations.has_slivers else 1)
-        self._most = min(options.most_iterations, patience or options.most_iterations)
-        self._tried: Sizes | None = None
-        self._last: Sizes | None = None
-        self._hidden = 1.0  # how many times the error may exceed the preconditioner's estimate
-        self._relative_rounding = np.zeros(equations.fields.shape)
+        self._most_iterations = min(options.most_iterations, patience or options.most_iterations)
+        self._tried: Sizes | None = None  # of the solution for which the last trial was made
+        self._last_sizes: Sizes | None = None
+        self._understatement = 1.0  # how many times the error may exceed the preconditioner's estimate
+        self._relative_rounding: Table = np.zeros(equations.fields.shape)  # against the gross sizes
 
-    def _precondition(self, residual: np.ndarray, out: np.ndarray) -> np.ndarray:
+    def _precondition(self, residual: Floats, out: Floats) -> Floats:
         self.preconditioner.apply(self.equations.balance(residual), out)
         return self.equations.centre(out)
 
@@ -61,7 +66,7 @@ class IterativeSolver:
         weighed = sizes.gross * self.preconditioner.weights
         return np.where(weighed > _FAR_APART * weighed.max(), weighed.max(), weighed) / self.preconditioner.weights
 
-    def _steps(self, sizes: Sizes | None = None) -> Steps:
+    def _weighted_operator(self, sizes: Sizes | None = None) -> PreconditionedOperator:
         """With `sizes`, the norm gives each field of each region the same say."""
         equations = self.equations
         weights = equations.fields.spread(self.preconditioner.weights)
@@ -72,7 +77,7 @@ class IterativeSolver:
             weighed = self._evened(sizes) * self.preconditioner.weights
             weights *= equations.fields.spread(weighed.max() / np.where(weighed > 0, weighed, weighed.max()))
         fused = None if equations.null or self.is_borrowed else self.preconditioner.after_product
-        return Steps(equations.operator.apply, self._precondition, fused, weights)
+        return PreconditionedOperator(equations.operator.apply, self._precondition, fused, weights)
 
     def _not_converged(self, iterations: int, error: float) -> SolverError:
         return SolverError(
@@ -80,22 +85,28 @@ class IterativeSolver:
             f"and the tolerance is {self._tolerance:.1e}."
         )
 
-    def _plain_excess(self, residual: float, x: np.ndarray, size: float) -> float:
-        """How far the norm of a residual is above what is accepted, for a right-hand side of this size."""
-        allowed = max(_PLAIN_RESIDUAL, _SLACK * self._tolerance) * size
-        if not residual <= allowed:
+    def _plain_excess(self, residual_norm: float, x: Floats, b_norm: float) -> float:
+        """How far the norm of a residual is above what is accepted."""
+        allowed = max(_PLAIN_RESIDUAL, _SLACK * self._tolerance) * b_norm
+        if not residual_norm <= allowed:
             allowed += 10 * _ROUNDING * vectors.norm(x / self.equations.scales.columns)
-        return residual / allowed
+        return residual_norm / allowed
 
-    def _first_round(self, b: np.ndarray, size: float) -> Iterate:
-        def plain_excess(residual: np.ndarray, x: np.ndarray) -> float:
-            return self._plain_excess(self.equations.balanced_norm(residual), x, size)
+    def _first_round(self, b: Floats, b_norm: float) -> Iterate:
+        def plain_excess(residual: Floats, x: Floats) -> float:
+            return self._plain_excess(self.equations.balanced_norm(residual), x, b_norm)
 
-        parts = self.equations.space.part_slices
-        stopping = Stopping(self._most, self._tolerance, 1, plain_excess, parts, _SLACK * self._tolerance)
-        found = gmres(self._steps(), b, stopping)
-        if not found.relative <= (self._acceptable if found.iterations < self._most else self._tolerance):
-            raise self._not_converged(found.iterations, found.relative)
+        stopping = Stopping(
+            self._most_iterations,
+            self._tolerance,
+            plain_excess=plain_excess,
+            parts=self.equations.space.part_slices,
+            part_tolerance=_SLACK * self._tolerance,
+        )
+        found = gmres(self._weighted_operator(), b, stopping)
+        accepted = self._acceptable if found.iterations < self._most_iterations else self._tolerance
+        if not found.relative_error <= accepted:
+            raise self._not_converged(found.iterations, found.relative_error)
         return found
 
     def _try_known_solution(self, sizes: Sizes) -> None:
@@ -104,16 +115,17 @@ class IterativeSolver:
         even = Sizes(sizes.own, self._evened(sizes))
         known = equations.centre(equations.fields.spread(even.gross) * pattern(equations.space))
         b = equations.balance(equations.operator @ known)
-        steps = self._steps(sizes)
+        operator = self._weighted_operator(sizes)
         x = None
         understated = 0.0
-        for tolerance in _TRIAL_TOLERANCES[: 2 if self.is_borrowed else None]:
-            found = gmres(steps, b, Stopping(self._most, tolerance), x)
+        for tolerance in _TRIAL_TOLERANCES[:2] if self.is_borrowed else _TRIAL_TOLERANCES:
+            found = gmres(operator, b, Stopping(self._most_iterations, tolerance), x)
             x = found.x
-            error = even.excess(equations.fields.largest(equations.centre(x - known)), 0, 1)
-            understated = max(understated, error / max(tolerance, found.relative))
+            errors = equations.fields.largest(equations.centre(x - known))
+            error = even.excess(errors, of_own=0, of_gross=1)
+            understated = max(understated, error / max(tolerance, found.relative_error))
             if error <= _TRIAL_ERROR:
-                self._hidden = max(1.0, understated / _POINTWISE)
+                self._understatement = max(1.0, understated / _POINTWISE)
                 self._tried = sizes
                 return
             if not found.converged:
@@ -128,42 +140,50 @@ class IterativeSolver:
 
     def confirm(self) -> bool:
         """Makes up for the trial that the last solve skipped, and says whether that solve was about right."""
-        if self._last is None or not self._needs_trial(self._last):
+        if self._last_sizes is None or not self._needs_trial(self._last_sizes):
             return True
-        self._try_known_solution(self._last)
-        return self._hidden * _POINTWISE * self._tolerance < 0.5
+        self._try_known_solution(self._last_sizes)
+        return self._understatement * _POINTWISE * self._tolerance < 0.5
 
-    def _appraise(self, b: np.ndarray, x: np.ndarray, sizes: Sizes) -> None:
+    def _appraise(self, b: Floats, x: Floats, sizes: Sizes) -> None:
+        """Puts the preconditioner on trial, and then uses it to find what rounding may do to x."""
         self._try_known_solution(sizes)
         spare = np.empty(len(b))
         rounding = rounding_error(self.equations, b, x, lambda load: self._precondition(load, spare), held=True)
-        self._relative_rounding = sizes.ratios(self._hidden * rounding, 0, 1)
+        self._relative_rounding = sizes.ratios(self._understatement * rounding, of_own=0, of_gross=1)
 
-    def solve(self, b: np.ndarray, trial: bool = True) -> Solution:
+    def solve(self, b: Floats, trial: bool = True) -> Solution:
+        """Further rounds give each field of each region the same say, until all are accurate."""
         equations = self.equations
-        size = equations.norm(b)
-        found = self._first_round(b, size)
+        b_norm = equations.norm(b)
+        found = self._first_round(b, b_norm)
         self.first_iterations = self.first_iterations or found.iterations
         iterations = found.iterations
         for number in range(1, _ROUNDS + 1):
             x = equations.centre(found.x)  # the rounding of the basis leaves a mean that no residual shows
-            self._last = sizes = equations.sizes(b, x)
+            sizes = equations.sizes(b, x)
+            self._last_sizes = sizes
             if trial and self._needs_trial(sizes):
                 self._appraise(b, x, sizes)
             residual = equations.residual(b, x)
-            errors = self._hidden * equations.fields.rms(found.error)
-            backward = sizes.excess(equations.effect(residual), 0, _SLACK)
-            shortfall = max(sizes.excess(errors, 2 * _SLACK * self._tolerance, _ROUNDING), backward / self._tolerance)
+            errors = self._understatement * equations.fields.rms(found.error)
+            backward_error = sizes.excess(equations.effect(residual), of_own=0, of_gross=_SLACK)
+            error_excess = sizes.excess(errors, of_own=2 * _SLACK * self._tolerance, of_gross=_ROUNDING)
+            shortfall = max(error_excess, backward_error / self._tolerance)
             has_stalled = number > 1 and not found.converged
             if shortfall <= 1 or has_stalled or number == _ROUNDS:
                 break
-            found = gmres(self._steps(sizes), b, Stopping(self._most - iterations, gain=max(shortfall, 4)), x)
+            stopping = Stopping(self._most_iterations - iterations, gain=max(shortfall, 4))
+            found = gmres(self._weighted_operator(sizes), b, stopping, x)
             iterations += found.iterations
-        if sizes.excess(errors, _SLACK * self._acceptable, _STALLED_ZERO) > 1:
-            raise self._not_converged(iterations, sizes.excess(errors, 1, _STALLED_ZERO))
-        relative = equations.norm(residual) / size
-        if not (backward <= self._acceptable and self._plain_excess(relative * size, x, size) <= 1):
-            worst = max(relative, _SLACK * backward)
+
+        if sizes.excess(errors, of_own=_SLACK * self._acceptable, of_gross=_STALLED_ZERO) > 1:
+            raise self._not_converged(iterations, sizes.excess(errors, of_own=1, of_gross=_STALLED_ZERO))
+        residual_norm = equations.norm(residual)
+        relative_residual = residual_norm / b_norm
+        if not (backward_error <= self._acceptable and self._plain_excess(residual_norm, x, b_norm) <= 1):
+            worst = max(relative_residual, _SLACK * backward_error)
             raise SolverError(f"The solve did not converge: its relative residual is {worst:.1e}.")
-        unmet = errors * (sizes.ratios(errors, _SLACK * self._tolerance, 0) > 1)
-        return Solution(x, iterations, relative, sizes, np.maximum(self._relative_rounding * sizes.gross, unmet))
+        is_unmet = sizes.ratios(errors, of_own=_SLACK * self._tolerance, of_gross=0) > 1
+        uncertainty = np.maximum(self._relative_rounding * sizes.gross, np.where(is_unmet, errors, 0))
+        return Solution(x, iterations, relative_residual, sizes, uncertainty)

@@ -1,25 +1,27 @@
 """Newton's method with a backtracking line search."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
+from agfgen.arrays import Floats
 from agfgen.assembly.assemble import assemble_vector
 from agfgen.assembly.integrals import PreparedForm
 from agfgen.errors import AgfgenError, brief
 from agfgen.forms.form import Form
 from agfgen.forms.variation import derivative
-from agfgen.linalg.vectors import norm
-from agfgen.parallel import world
+from agfgen.linalg import vectors
 from agfgen.progress import announce
 from agfgen.solvers.analysis.equations import Equations
-from agfgen.solvers.analysis.fields import Table
 from agfgen.solvers.linear import LinearSystem
-from agfgen.solvers.options import Options
+from agfgen.solvers.options import Info, Options
 from agfgen.solvers.reuse import system_for
 from agfgen.spaces.coefficients import NotFiniteError
+from agfgen.spaces.function import Function
+from agfgen.spaces.space import Space
 
-TOLERANCE, MAX_STEPS = 1e-9, 50
+_TOLERANCE = 1e-9
+_MAX_STEPS = 50
 _INNER_TOLERANCE = 1e-5
 _SMALL_STEP = 1e-7  # against all unknowns; rounding may hide what a smaller one gains, so it is taken untested
 _ROUNDING = 1e-14
@@ -29,14 +31,31 @@ ADVICE = "Start from a better guess, or raise the load in steps. The Function ke
 
 
 class NewtonError(AgfgenError):
-    pass
+    """Newton's method did not converge."""
 
 
-Advance = tuple[np.ndarray, np.ndarray]  # the new unknowns, and the residual there
+class _Advance(NamedTuple):
+    x: Floats  # the new unknowns
+    residual: Floats  # and the residual there
 
 
-def _length(equations: Equations, x: np.ndarray) -> float:
-    return norm(x / equations.scales.columns)
+def _length(equations: Equations, x: Floats) -> float:
+    """A norm of the unknowns that is free of their units."""
+    return vectors.norm(x / equations.scales.columns)
+
+
+def _measured(equations: Equations, x: Floats) -> Floats:
+    """(regions × fields + 1,): the size of a vector in each, and then over all unknowns."""
+    return np.append(equations.fields.rms(x), _length(equations, x))
+
+
+def _offsets(space: Space, x: Floats) -> Floats:
+    """(unknowns,): the median of each one's component."""
+    offsets = []
+    for part, unknowns in zip(space.parts, space.part_slices, strict=True):
+        medians = vectors.component_medians(x[unknowns], part.components)
+        offsets.append(np.tile(medians, part.dofmap.owned))
+    return np.concatenate(offsets)
 
 
 class _Progress:
@@ -44,28 +63,23 @@ class _Progress:
 
     def __init__(self, tolerance: float) -> None:
         self.tolerance = tolerance
-        self._largest: Table | float = 0.0
-        self._last: Table | float = np.inf
+        # Sizes of the steps so far, as `_measured` gives them.
+        self._largest: Floats | float = 0.0
+        self._last: Floats | float = np.inf
 
-    def has_converged(self, equations: Equations, x: np.ndarray, step: np.ndarray, residual: np.ndarray) -> bool:
+    def has_converged(self, equations: Equations, x: Floats, step: Floats, residual: Floats) -> bool:
         """After `step` has led to x from where the residual was found. A constant offset does not count."""
-        fields = equations.fields
         sizes = equations.sizes(np.ones(len(x)), x)
         residual = equations.balance(residual.copy())
-        offsets = np.concatenate(
-            [
-                np.resize(world.typical(x[place].reshape(-1, part.components)), part.local_size)
-                for part, place in zip(equations.space.parts, equations.space.part_slices, strict=True)
-            ]
-        )
         total = _length(equations, x)
         own = np.append(sizes.own, total)
         gross = np.append(sizes.gross, total)
-        variation = np.append(fields.rms(x - offsets), _length(equations, x - offsets))
-        change = np.append(fields.rms(step), _length(equations, step))
+        variation = _measured(equations, x - _offsets(equations.space, x))
+        change = _measured(equations, step)
         defect = np.append(equations.effect(residual), equations.norm(residual))
         if np.shape(self._last) not in ((), change.shape):  # the components of a vector have parted or joined
-            self._largest, self._last = 0.0, np.inf
+            self._largest = 0.0
+            self._last = np.inf
         self._largest = np.maximum(self._largest, change)
         is_small = change <= np.maximum(self.tolerance * variation, _ROUNDING * gross)
         is_noise = (change > self._last / 2) & (defect <= 10 * _ROUNDING * gross) & (change <= _NOISY_STEP * gross)
@@ -75,59 +89,66 @@ class _Progress:
 
 
 class Newton:
-    def __init__(self, residual: Form, functions: tuple[Any, ...], options: Options) -> None:
-        self.form, self.functions = residual, functions
-        self.tolerance, self.max_steps = options.tolerance or TOLERANCE, options.max_iterations or MAX_STEPS
-        self.inner = Options(options.solver, _INNER_TOLERANCE, None)
-        self.space: Any = PreparedForm(residual).test
-        if self.space is None or self.space.parts != tuple(function.space for function in functions):
+    """Solves `residual == 0` for some Functions, from their values and into them."""
+
+    def __init__(self, residual: Form, functions: tuple[Function, ...], options: Options) -> None:
+        space = PreparedForm(residual).test
+        if space is None or space.parts != tuple(function.space for function in functions):
             raise AgfgenError(f"{brief(residual)} needs test functions of the same spaces as its unknowns, in order.")
+        self.form = residual
+        self.functions = functions
+        self.space = space
+        self.tolerance = options.tolerance or _TOLERANCE
+        self.max_steps = options.max_iterations or _MAX_STEPS
+        self.linear_options = Options(options.solver, _INNER_TOLERANCE)
         key = ("jacobian", *(function.storage.serial for function in functions))
         if key not in residual.memo:
             residual.memo[key] = derivative(residual, functions)
         self.jacobian = residual.memo[key]
         if all(integral.vanishes for integral in self.jacobian.integrals):
             raise AgfgenError(f"{brief(residual)} does not depend on the Function that is to be solved for.")
-        self.history: list[float] = []
-        self.iterations = 0
-        self._is_wary = False
+        self.history: list[float] = []  # the norm of the residual before each step, and after the last
+        self.iterations = 0  # of the linear solver
+        self._is_wary = False  # whether a preconditioner has failed its trial, so that each step now has one
 
-    def _set(self, x: np.ndarray) -> None:
-        for function, place in zip(self.functions, self.space.part_slices, strict=True):
-            function.values = x[place]
+    def _set(self, x: Floats) -> None:
+        for function, unknowns in zip(self.functions, self.space.part_slices, strict=True):
+            function.values = x[unknowns]
 
-    def _residual_at(self, x: np.ndarray) -> np.ndarray:
+    def _residual_at(self, x: Floats) -> Floats:
         self._set(x)
         return assemble_vector(PreparedForm(self.form), self.space)
 
-    def _search(self, equations: Equations, x: np.ndarray, step: np.ndarray, size: float) -> Advance | None:
+    def _search(self, equations: Equations, x: Floats, step: Floats, size: float) -> _Advance | None:
         """A step that lowers the residual from this size, or leaves no more of it than rounding would."""
         for length in 0.5 ** np.arange(_HALVINGS):
+            moved = x + length * step
             try:
-                residual = self._residual_at(x + length * step)
+                residual = self._residual_at(moved)
             except NotFiniteError:  # such as an element turned inside out
                 continue
-            hidden_by_rounding = 10 * _ROUNDING * _length(equations, x + length * step)
+            hidden_by_rounding = 10 * _ROUNDING * _length(equations, moved)
             if equations.balanced_norm(residual) < max((1 - 1e-4 * length) * size, hidden_by_rounding):
-                return x + length * step, residual
+                return _Advance(moved, residual)
             if _length(equations, step) < _SMALL_STEP * _length(equations, x):
                 break
         return None
 
-    def _advance(self, equations: Equations, x: np.ndarray, step: np.ndarray, size: float) -> Advance | None:
+    def _advance(self, equations: Equations, x: Floats, step: Floats, size: float) -> _Advance | None:
         """Where rounding may hide what a step gains, it is taken untested."""
         total = _length(equations, x)
         if size >= 10 * _ROUNDING * total:
             found = self._search(equations, x, step, size)
             if found or _length(equations, step) > _SMALL_STEP * total:
                 return found
-        return x + step, self._residual_at(x + step)
+        moved = x + step
+        return _Advance(moved, self._residual_at(moved))
 
-    def _step(self, x: np.ndarray, residual: np.ndarray) -> tuple[LinearSystem, np.ndarray]:
+    def _step(self, x: Floats, residual: Floats) -> tuple[LinearSystem, Floats]:
         try:
-            system = system_for(self.jacobian, PreparedForm(self.jacobian), self.inner)
+            system = system_for(self.jacobian, PreparedForm(self.jacobian), self.linear_options)
             self.history.append(system.equations.norm(residual))
-            solution = system.solve(-residual, x, self._is_wary)
+            solution = system.solve(-residual, state=x, trial=self._is_wary)
         except NotFiniteError as failure:
             raise NewtonError(
                 f"its tangent is not finite at this guess, as at zero for a p-Laplacian. {failure}"
@@ -137,10 +158,10 @@ class Newton:
         self.iterations += solution.iterations
         return system, solution.x
 
-    def _iterate(self, x: np.ndarray) -> None:
+    def _iterate(self, x: Floats) -> None:
         residual = self._residual_at(x)
         progress = _Progress(self.tolerance)
-        while world.anywhere(residual.any()):
+        while vectors.any_nonzero(residual):
             if len(self.history) == self.max_steps:
                 raise NewtonError(f"it was still going after {self.max_steps} steps.")
             announce(f"Newton step {len(self.history) + 1}")
@@ -161,7 +182,7 @@ class Newton:
                 break
         self._set(x)
 
-    def solve(self) -> dict[str, Any]:
+    def solve(self) -> Info:
         start = np.concatenate([function.values for function in self.functions])
         try:
             self._iterate(start)

@@ -8,7 +8,7 @@ import numpy as np
 
 from agfgen import checks
 from agfgen.errors import AgfgenError, brief, choices
-from agfgen.linalg.external import has_pardiso
+from agfgen.linalg.factorisations import has_pardiso
 from agfgen.linalg.petsc import petsc_option
 from agfgen.spaces.space import Space
 
@@ -28,8 +28,15 @@ class SolveOptions(TypedDict, total=False):
     info: Info | None
 
 
+def _check_tolerance(tolerance: float | None) -> None:
+    if tolerance is not None and checks.positive(tolerance, "The tolerance") >= 1:
+        raise AgfgenError(f"The tolerance is relative, so it must be below 1, not {tolerance}.")
+
+
 @dataclass(frozen=True)
 class Options:
+    """The same, checked. Where they say nothing, PETSc's options apply."""
+
     solver: Solver = "auto"
     tolerance: float | None = None
     max_iterations: int | None = None
@@ -41,14 +48,17 @@ class Options:
             raise AgfgenError(
                 f"There is no solver {brief(repr(self.solver))}. {choices(self.solver, SOLVERS)} Or pass a function."
             )
-        if self.tolerance is not None and checks.positive(self.tolerance, "The tolerance") >= 1:
-            raise AgfgenError(f"The tolerance is relative, so it must be below 1, not {self.tolerance}.")
+        _check_tolerance(self.tolerance)
         if self.max_iterations is not None:
             checks.integer(self.max_iterations, "max_iterations", 1)
 
     @property
     def given_tolerance(self) -> float | None:
-        return self.tolerance or Options(tolerance=petsc_option("ksp_rtol", float)).tolerance
+        if self.tolerance:
+            return self.tolerance
+        tolerance = petsc_option("ksp_rtol", float)
+        _check_tolerance(tolerance)
+        return tolerance
 
     @property
     def most_iterations(self) -> int:
@@ -57,7 +67,7 @@ class Options:
     @property
     def is_left_to_petsc(self) -> bool:
         """Whether PETSc's options name the solver."""
-        return bool(petsc_option("pc_type")) and self.solver in ("auto", "iterative")
+        return bool(petsc_option("pc_type", str)) and self.solver in ("auto", "iterative")
 
 
 def default_tolerance(space: Space) -> float:

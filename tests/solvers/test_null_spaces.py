@@ -11,6 +11,10 @@ from agfgen import avg, div, dot, dS, ds, dx, grad, inner, jump, laplacian, lhs,
 both_solvers = pytest.mark.parametrize("solver", ["direct", "iterative"])
 
 
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def square(cells=12, shape=None, **options):
     return ag.Domain(ag.Grid((0, 0), (1, 1), cells, **options), shape)
 
@@ -34,7 +38,8 @@ def relative(exact, uh):
 
 
 def interior_penalty(u, v, domain):
-    n, h = ag.FacetNormal(domain), ag.CellSize(domain)
+    n = ag.FacetNormal(domain)
+    h = ag.CellSize(domain)
     return (60 / h * jump(u) * jump(v) - dot(avg(grad(u)), jump(v, n)) - dot(avg(grad(v)), jump(u, n))) * dS
 
 
@@ -47,10 +52,11 @@ def stress(u):
 
 @both_solvers
 @pytest.mark.parametrize("family", ["Q", "DQ"])
-@pytest.mark.parametrize("biot", [1e-5, 1e-9, 1e-14, 1e-30])
+@pytest.mark.parametrize("biot", [slow(1e-5), slow(1e-9), slow(1e-14), 1e-30])
 def test_a_weak_robin_term_fixes_the_level(solver, family, biot):
     """A disc of radius R with the source s settles at 300 + s R / (2 Bi), and is all but uniform."""
-    domain, weak = disc(), ag.Constant(biot)
+    domain = disc()
+    weak = ag.Constant(biot)
     u, v = arguments(domain, family)
     F = (dot(grad(u), grad(v)) - 100 * weak * v) * dx + weak * (u - 300) * v * ds
     F += interior_penalty(u, v, domain) if family == "DQ" else 0
@@ -62,7 +68,8 @@ def test_a_weak_robin_term_fixes_the_level(solver, family, biot):
 def test_an_insulated_copper_grain_keeps_its_heat_over_long_steps(solver):
     domain = ag.Domain(ag.Grid((0, 0), (1e-5, 1e-5), 12), ag.Ball((5e-6, 5e-6), 4e-6))
     u, v = arguments(domain)
-    old, step = ag.Function(u.source.space).interpolate(300 + 1e6 * (x - 5e-6)), ag.Constant(1.0)
+    old = ag.Function(u.source.space).interpolate(300 + 1e6 * (x - 5e-6))
+    step = ag.Constant(1.0)
     F = (3.4e6 * (u - old) / step * v + 400 * dot(grad(u), grad(v))) * dx
     for step.value in (1.0, 1e3, 1e9):
         assert relative(300, ag.solve(lhs(F) == rhs(F), old, solver=solver)) < 1e-7
@@ -70,7 +77,8 @@ def test_an_insulated_copper_grain_keeps_its_heat_over_long_steps(solver):
 
 def test_a_term_counts_only_where_and_while_it_is_not_zero():
     domain = square(16, ag.Box((0.03, 0.05), (0.95, 0.4)) | ag.Box((0.03, 0.6), (0.95, 0.93)))
-    (u, v), loss = arguments(domain), ag.Constant(1.0)
+    u, v = arguments(domain)
+    loss = ag.Constant(1.0)
     F = dot(grad(u - x), grad(v)) * dx + sp.Piecewise((loss, y > 0.9), (0, True)) * (u - x - 7) * v * ds
     for loss.value, upper in [(1.0, 7.49), (0.0, 0.0), (1e-4, 7.49)]:
         uh = ag.solve(lhs(F) == rhs(F))
@@ -91,7 +99,8 @@ def test_a_coupling_fixes_the_level(solver, order, k2):
 
 def test_a_term_that_rounding_swallows_is_not_taken_for_none():
     (a, b), (v, q) = pair(square())
-    fast, slow = ag.Constant(1e6), ag.Constant(1e-12)
+    fast = ag.Constant(1e6)
+    slow = ag.Constant(1e-12)
     F = (dot(grad(a - x), grad(v)) + dot(grad(b - x), grad(q)) + fast * (a - b) * (v - q) + slow * (a - 300) * v) * dx
     with pytest.raises(ag.AgfgenError, match="singular, or so nearly"):
         ag.solve(lhs(F) == rhs(F))
@@ -120,7 +129,7 @@ def test_newton_finds_a_level_that_radiation_fixes():
 
 
 @both_solvers
-@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("dim", [2, slow(3)])
 def test_a_free_body_gets_no_rigid_motion(solver, dim):
     """A uniform strain is orthogonal to the rigid motions of a ball."""
     centre = (0.5, 0.48, 0.51)[:dim]
@@ -148,10 +157,13 @@ def test_a_body_across_a_periodic_seam_is_free_to_turn():
 
 def test_rollers_leave_only_sliding_along_them():
     """A turned square stands on one side, and is pressed onto it."""
-    along, up = sp.Matrix([np.cos(0.3), np.sin(0.3)]), sp.Matrix([-np.sin(0.3), np.cos(0.3)])
+    along = sp.Matrix([np.cos(0.3), np.sin(0.3)])
+    up = sp.Matrix([-np.sin(0.3), np.cos(0.3)])
     box = ag.Box((0.2, 0.1), (0.8, 0.8), "sides") & ag.HalfSpace((0, 0.2), (0, -1), "floor")
     domain = square(16, box.rotate(0.3, center=(0.5, 0.5)))
-    (u, v), n, place = arguments(domain, shape=(2,)), ag.FacetNormal(domain), sp.Matrix([x - 0.5, y - 0.5])
+    u, v = arguments(domain, shape=(2,))
+    n = ag.FacetNormal(domain)
+    place = sp.Matrix([x - 0.5, y - 0.5])
     exact = -(dot(place, up) + 0.3) * up + 0.1 * dot(place, along) * along
     F = inner(stress(u), grad(v)) * dx - dot(stress(exact) * n, v) * ds("sides")
     F += ag.nitsche(stress(u), u, v, measure=ds("floor"), along=n)
@@ -169,11 +181,14 @@ def test_a_fluid_in_a_slippery_disc_does_not_spin():
 
 def test_a_free_plate_gets_no_tilt():
     domain = square(8)
-    (u, v), n, h = arguments(domain), ag.FacetNormal(domain), ag.CellSize(domain)
+    u, v = arguments(domain)
+    n = ag.FacetNormal(domain)
+    h = ag.CellSize(domain)
     exact = (x - 0.5) ** 2 - 1 / 12 + (x - 0.5) * (y - 0.5)
 
     def bending(w):
-        moments, kinks = [dot(n, avg(grad(grad(f))) * n) for f in (w, v)], [dot(jump(grad(f)), n) for f in (w, v)]
+        moments = [dot(n, avg(grad(grad(f))) * n) for f in (w, v)]
+        kinks = [dot(jump(grad(f)), n) for f in (w, v)]
         facets = 50 / h * kinks[0] * kinks[1] - moments[0] * kinks[1] - moments[1] * kinks[0]
         return inner(grad(grad(w)), grad(grad(v))) * dx + facets * dS
 
@@ -184,7 +199,7 @@ def test_a_free_plate_gets_no_tilt():
 
 
 @both_solvers
-@pytest.mark.parametrize("ratio", [1, 3, 1e9])
+@pytest.mark.parametrize("ratio", [slow(1), slow(3), 1e9])
 def test_a_level_that_two_fields_share_is_removed(solver, ratio):
     """(1, ratio) can be added. Both exact fields have zero mean."""
     (a, b), (v, q) = pair(square())
@@ -205,7 +220,8 @@ def test_a_level_that_two_fields_share_is_removed(solver, ratio):
 def test_a_free_body_expands_with_a_temperature_that_floats():
     domain = square()
     space = ag.FunctionSpace(domain, "Q", 2, (2,)) * ag.FunctionSpace(domain, "Q", 1)
-    (u, t), (v, s) = ag.TrialFunctions(space), ag.TestFunctions(space)
+    u, t = ag.TrialFunctions(space)
+    v, s = ag.TestFunctions(space)
     a = (inner(sym(grad(u)) - 1e-5 * t * ag.Identity(2), grad(v)) + dot(grad(t), grad(s))) * dx
     uh, th = ag.solve(a == s * ds("xmax") - s * ds("xmin"))
     assert ag.errornorm(x - 0.5, th) < 1e-8
@@ -219,7 +235,8 @@ def test_a_free_body_expands_with_a_temperature_that_floats():
 @both_solvers
 def test_advection_balances_against_its_adjoint(solver):
     u, v = arguments(square(16))
-    a, exact = (dot(grad(u), grad(v)) + 3 * grad(u)[0] * v) * dx, sp.cos(sp.pi * x)
+    a = (dot(grad(u), grad(v)) + 3 * grad(u)[0] * v) * dx
+    exact = sp.cos(sp.pi * x)
     assert relative(exact, ag.solve(a == (3 * exact.diff(x) - laplacian(exact)) * v * dx, solver=solver)) < 1e-4
     with pytest.raises(ag.AgfgenError, match="adjoint"):  # it has zero mean, but not against exp(-3x)
         ag.solve(a == exact * v * dx, solver=solver)
@@ -241,12 +258,14 @@ def test_a_drift_in_a_closed_box_floats_by_its_equilibrium(solver):
 # Pressures, which float by the divergence theorem
 
 
-@pytest.mark.parametrize("family, weight", [("Q", 1 + y), ("DQ", 1), ("DQ", 1 + y)])
+@pytest.mark.parametrize("family, weight", [slow("Q", 1 + y), slow("DQ", 1), ("DQ", 1 + y)])
 def test_the_pressure_of_a_mixed_problem_floats(family, weight):
     """The weight is the radius of an axisymmetric flow."""
     domain = square(6)
     space = ag.FunctionSpace(domain, family, 2, (2,)) * ag.FunctionSpace(domain, "Q", 1)
-    (u, p), (v, q), n = ag.TrialFunctions(space), ag.TestFunctions(space), ag.FacetNormal(domain)
+    u, p = ag.TrialFunctions(space)
+    v, q = ag.TestFunctions(space)
+    n = ag.FacetNormal(domain)
 
     def gradient(p, v):
         facets = weight * p * dot(jump(v), n) * dS if family == "DQ" else 0
@@ -261,8 +280,11 @@ def test_the_pressure_of_a_mixed_problem_floats(family, weight):
 @pytest.mark.parametrize("compressibility", [1e-6, 1e-20])
 def test_the_least_compressibility_fixes_the_pressure(solver, compressibility):
     problem = ag.Stokes(square(), force=(1, 0), velocity={"*": 0})
-    (a, load), space = problem.forms, problem._space
-    p, q, weak = ag.TrialFunctions(space)[1], ag.TestFunctions(space)[1], ag.Constant(compressibility)
+    a, load = problem.forms
+    space = problem.space
+    p = ag.TrialFunctions(space)[1]
+    q = ag.TestFunctions(space)[1]
+    weak = ag.Constant(compressibility)
     ph = ag.solve(a - weak * p * q * dx == load - weak * (x + 1e5) * q * dx, solver=solver)[1]
     assert ag.errornorm(x + 1e5, ph) < 1e-3
 
@@ -277,14 +299,15 @@ def test_a_tiny_opening_fixes_the_pressure():
 def test_a_trace_of_compressibility_still_gives_zero_mean():
     exact = sp.Matrix([y**2, x**2])
     problem = ag.Stokes(disc(), velocity={"*": exact})
-    (a, load), space = problem.forms, problem._space
+    a, load = problem.forms
+    space = problem.space
     with pytest.warns(ag.AgfgenWarning, match="drop the term"):
         ph = ag.solve(a - 1e-15 * ag.TrialFunctions(space)[1] * ag.TestFunctions(space)[1] * dx == load)[1]
     assert ag.errornorm(2 * (x + y - 0.99), ph) < 1e-6
 
 
 @both_solvers
-@pytest.mark.parametrize("stiffness", [1e-13, 1e-18])
+@pytest.mark.parametrize("stiffness", [slow(1e-13), 1e-18])
 def test_weak_springs_on_a_rim_hold_a_rotation(solver, stiffness):
     u, v = arguments(disc(), shape=(2,))
     motion = sp.Matrix([1 - 2 * y, 2 * x])
@@ -294,8 +317,8 @@ def test_weak_springs_on_a_rim_hold_a_rotation(solver, stiffness):
 
 
 @both_solvers
-@pytest.mark.parametrize("start", [0, 0.3])
-@pytest.mark.parametrize("current", [1e-1, 1e-9])
+@pytest.mark.parametrize("start", [0, slow(0.3)])
+@pytest.mark.parametrize("current", [slow(1e-1), 1e-9])
 def test_newton_finds_a_level_that_a_weak_nonlinear_term_fixes(solver, start, current):
     bar = ag.Domain(ag.Grid((0, 0), (2e-4, 5e-5), (32, 8)), ag.Box((-1, 3.5e-6), (1, 4.5e-5)))
     w = ag.Function(ag.FunctionSpace(bar, "Q", 2)).interpolate(start)

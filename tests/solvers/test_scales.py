@@ -10,15 +10,19 @@ from sympy.abc import x, y
 
 import agfgen as ag
 from agfgen import div, dot, ds, dx, grad, inner, lhs, nitsche, rhs, sym
-from agfgen.solvers import strategies as attempts
+from agfgen.solvers import strategies
 
-all_solvers = pytest.mark.parametrize("solver", ["auto", "direct", "iterative"])
+all_solvers = pytest.mark.parametrize("solver", ["auto", pytest.param("direct", marks=pytest.mark.slow), "iterative"])
 
 
 @pytest.fixture(autouse=True)
 def as_if_large(monkeypatch):
     """Small systems then iterate, and lend their solvers, as large ones do."""
-    monkeypatch.setitem(attempts._SMALL, 2, 100)
+    monkeypatch.setitem(strategies.SMALL_LIMIT, 2, 100)
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def square(cells=24, shape=None):
@@ -40,6 +44,7 @@ def error_or_none(exact, equation, **options):
         return None
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=12, database=None)
 @given(st.integers(0, 10**6))
 def test_random_coupled_problems_are_right_or_give_notice(seed):
@@ -53,19 +58,20 @@ def in_series(k):
 
 
 @all_solvers
-@pytest.mark.parametrize("new", [1e-12, 1e-7, 1e-3, 1e7])
+@pytest.mark.parametrize("new", [1e-12, slow(1e-7), slow(1e-3), 1e7])
 def test_an_old_solver_does_not_hide_the_error_after_a_change(solver, new):
     c = ag.Constant(1.0)
     equation = in_series(sp.Piecewise((c, x < 0.5), (1, True)))
     ag.solve(equation, solver=solver)
-    c.value, flux = new, 2 / (1 + 1 / new)
+    c.value = new
+    flux = 2 / (1 + 1 / new)
     exact = sp.Piecewise((flux * x / new, x < 0.5), (1 - flux * (1 - x), True))
     error = error_or_none(exact, equation, solver=solver)
     assert solver == "iterative" if error is None else error < 1e-6
 
 
 @all_solvers
-@pytest.mark.parametrize("contrast", [1e3, 1e6, 1e8, 1e10, 1e11, 1e13, 1e18])
+@pytest.mark.parametrize("contrast", [slow(1e3), 1e6, slow(1e8), slow(1e10), slow(1e11), 1e13, slow(1e18)])
 def test_a_conductor_that_floats(solver, contrast):
     flux = 2 / (1 + 1 / contrast)
     exact = sp.Piecewise(
@@ -77,7 +83,7 @@ def test_a_conductor_that_floats(solver, contrast):
 
 
 @all_solvers
-@pytest.mark.parametrize("ratio", [1e-2, 1e-4, 1e-8, 1e-12])
+@pytest.mark.parametrize("ratio", [1e-2, slow(1e-4), slow(1e-8), slow(1e-12)])
 def test_a_direction_that_barely_conducts(solver, ratio):
     u, v = arguments(ag.FunctionSpace(square(), "Q", 2))
 
@@ -89,7 +95,7 @@ def test_a_direction_that_barely_conducts(solver, ratio):
 
 
 @all_solvers
-@pytest.mark.parametrize("ratio", [1e2, 1e7, 1e13])
+@pytest.mark.parametrize("ratio", [1e2, slow(1e7), slow(1e13)])
 def test_a_solid_that_is_all_but_incompressible(solver, ratio):
     u, v = arguments(ag.FunctionSpace(square(12), "Q", 2, (2,)))
     exact = sp.Matrix([y**2, x**2])
@@ -102,12 +108,13 @@ def test_a_solid_that_is_all_but_incompressible(solver, ratio):
 
 
 @all_solvers
-@pytest.mark.parametrize("c", [1e-24, 1e12, 1e24])
+@pytest.mark.parametrize("c", [1e-24, slow(1e12), slow(1e24)])
 @pytest.mark.parametrize("as_vector", [False, True])
 def test_fields_in_very_different_units(solver, c, as_vector):
     domain = square(16, ag.Ball((0.5, 0.5), 0.43))
     space = ag.FunctionSpace(domain, "Q", 2)
-    (a, b), (v, q) = ag.TrialFunctions(space * space), ag.TestFunctions(space * space)
+    a, b = ag.TrialFunctions(space * space)
+    v, q = ag.TestFunctions(space * space)
     if as_vector:
         (a, b), (v, q) = arguments(ag.FunctionSpace(domain, "Q", 2, (2,)))
     exact = x**2 + y, (1 + x * y) / c
@@ -121,12 +128,15 @@ def test_fields_in_very_different_units(solver, c, as_vector):
 
 
 @all_solvers
-@pytest.mark.parametrize("viscosity, weight", [(1e12, 1), (1e-12, 1), (1, 1e14), (1e9, -1e-14)])
+@pytest.mark.parametrize("viscosity, weight", [slow(1e12, 1), slow(1e-12, 1), slow(1, 1e14), (1e9, -1e-14)])
 def test_stokes_flow_with_its_equations_scaled_apart(solver, viscosity, weight):
-    domain, exact = square(16, ag.Ball((0.5, 0.5), 0.43)), sp.Matrix([y**2, x**2])
+    domain = square(16, ag.Ball((0.5, 0.5), 0.43))
+    exact = sp.Matrix([y**2, x**2])
     space = ag.FunctionSpace(domain, "Q", 2, (2,), "serendipity") * ag.FunctionSpace(domain, "Q", 1)
-    (u, p), (v, q) = ag.TrialFunctions(space), ag.TestFunctions(space)
-    n, q = ag.FacetNormal(domain), weight * q
+    u, p = ag.TrialFunctions(space)
+    v, q = ag.TestFunctions(space)
+    n = ag.FacetNormal(domain)
+    q = weight * q
     F = (viscosity * inner(grad(u), grad(v)) - p * div(v) - q * div(u)) * dx
     F += nitsche(viscosity * grad(u), u, v, exact) + (p * dot(v, n) + q * dot(u - exact, n)) * ds
     uh, ph = ag.solve(lhs(F) == rhs(F), solver=solver)
@@ -155,7 +165,8 @@ def test_the_pressure_at_the_end_of_a_hairline_slit():
 
 def test_a_field_that_is_lost_in_cancelling_terms_is_pointed_out():
     space = ag.FunctionSpace(square(8), "Q", 2)
-    (a, b), (v, q) = ag.TrialFunctions(space * space), ag.TestFunctions(space * space)
+    a, b = ag.TrialFunctions(space * space)
+    v, q = ag.TestFunctions(space * space)
     F = (dot(grad(a), grad(v)) + (a - 1 + 1e18 * (b - 0.3 - x)) * v + (b - 0.3 - x) * q) * dx
     with pytest.warns(ag.AgfgenWarning, match="field 0, so it is known only to within"):
         ag.solve(lhs(F) == rhs(F), solver="direct")
@@ -164,7 +175,8 @@ def test_a_field_that_is_lost_in_cancelling_terms_is_pointed_out():
 @pytest.mark.parametrize("weight", [1e-30, 1e30])
 def test_newton_converges_in_each_field_whatever_its_equation_is_scaled_by(weight):
     space = ag.FunctionSpace(square(6), "Q", 1)
-    (a, b), (v, q) = ag.Function(space * space), ag.TestFunctions(space * space)
+    a, b = ag.Function(space * space)
+    v, q = ag.TestFunctions(space * space)
     b.values = 5
     F = (dot(grad(a), grad(v)) + (a - 1) * v + weight * (dot(grad(b), grad(q)) + (b**3 - 8) * q)) * dx
     ag.solve(F == 0, (a, b))
@@ -174,7 +186,9 @@ def test_newton_converges_in_each_field_whatever_its_equation_is_scaled_by(weigh
 def test_newton_is_not_stopped_by_a_preconditioner_that_hides_the_error():
     """The conductor in the middle is at 0.5, by symmetry."""
     space = ag.FunctionSpace(square(), "Q", 2)
-    u, v, c = ag.Function(space), ag.TestFunction(space), ag.Constant(1.0)
+    u = ag.Function(space)
+    v = ag.TestFunction(space)
+    c = ag.Constant(1.0)
     k = sp.Piecewise((c, (x > 0.25) & (x < 0.75)), (1, True)) * (1 + (u - 0.5) ** 2)
     F = dot(k * grad(u), grad(v)) * dx + 100 * (u - x) * v * ds("xmin", "xmax")
     for c.value in (1.0, 1e8):

@@ -1,3 +1,5 @@
+"""The choice of a solver, the multigrid, and how they fail."""
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -15,7 +17,10 @@ def disc(dim, cells):
 
 def poisson(domain, exact, family="Q", order=2, penalty=200):
     V = ag.FunctionSpace(domain, family, order)
-    u, v, n, h = ag.TrialFunction(V), ag.TestFunction(V), ag.FacetNormal(domain), ag.CellSize(domain)
+    u = ag.TrialFunction(V)
+    v = ag.TestFunction(V)
+    n = ag.FacetNormal(domain)
+    h = ag.CellSize(domain)
     weak = ag.Constant(penalty) / h * v - dot(grad(v), n)
     a = dot(grad(u), grad(v)) * dx + (u * weak - dot(grad(u), n) * v) * ds
     return a == -ag.laplacian(exact) * v * dx + exact * weak * ds
@@ -23,7 +28,8 @@ def poisson(domain, exact, family="Q", order=2, penalty=200):
 
 @pytest.mark.parametrize("dim, cells, family, order", [(2, 96, "Q", 2), (2, 80, "S", 3), (3, 14, "Q", 2)])
 def test_own_poisson_form_reaches_the_multigrid(dim, cells, family, order):
-    exact, info = x**2 - 3 * x * y + 1, {}
+    exact = x**2 - 3 * x * y + 1
+    info = {}
     uh = ag.solve(poisson(disc(dim, cells), exact, family, order), info=info)
     assert 0 < info["iterations"] < 60
     assert ag.errornorm(exact, uh, "H1") < 1e-6
@@ -34,10 +40,16 @@ def test_own_poisson_form_reaches_the_multigrid(dim, cells, family, order):
 )
 def test_own_stokes_form_reaches_the_multigrid(pressure, sign, strain):
     """The pressure comes first, and the continuity equation may have either sign."""
-    domain, g, info = disc(2, 56), sp.Matrix([y**2, x**2]), {}
+    domain = disc(2, 56)
+    g = sp.Matrix([y**2, x**2])
+    info = {}
     W = ag.FunctionSpace(domain, pressure, 1) * ag.FunctionSpace(domain, "Q", 2, (2,), "serendipity")
-    (p, u), (q, v), n, h = ag.TrialFunctions(W), ag.TestFunctions(W), ag.FacetNormal(domain), ag.CellSize(domain)
-    q, mu = sign * q, 1e-3
+    p, u = ag.TrialFunctions(W)
+    q, v = ag.TestFunctions(W)
+    n = ag.FacetNormal(domain)
+    h = ag.CellSize(domain)
+    q = sign * q
+    mu = 1e-3
     weak = mu * (100 / h * v - strain(v) * n) + q * n
     a = (mu * inner(strain(u), grad(v)) - p * div(v) - q * div(u)) * dx + (
         dot(u, weak) - dot(mu * strain(u) * n - p * n, v)
@@ -58,9 +70,11 @@ def test_iterations_do_not_grow_with_the_grid():
     assert iterations(128) <= 1.25 * iterations(32)
 
 
+@pytest.mark.slow
 def test_default_tolerance_is_far_below_the_discretisation_error():
     problem = stokes_with_solution(unit_domain(2, 64, ~body(2)), *swirl(2), order=3)
-    direct, iterative = problem.solve(solver="direct"), problem.solve(solver="iterative")
+    direct = problem.solve(solver="direct")
+    iterative = problem.solve(solver="iterative")
     assert (direct.iterations, iterative.iterations > 0) == (0, True)
     for exact, field in zip(swirl(2), ("velocity", "pressure"), strict=True):
         gap = ag.errornorm(getattr(direct, field), getattr(iterative, field))
@@ -68,12 +82,14 @@ def test_default_tolerance_is_far_below_the_discretisation_error():
 
 
 def test_a_huge_ambient_pressure_does_not_swamp_the_velocity():
-    domain, profile = unit_domain(2, 48, None), (y * (1 - y), 0)
+    domain = unit_domain(2, 48, None)
+    profile = (y * (1 - y), 0)
     flow = ag.Stokes(domain, velocity={"xmin": profile, "*": (0, 0)}, traction={"xmax": (-1e7, 0)}).solve()
     assert flow.iterations > 0
     assert ag.errornorm(profile, flow.velocity) < 1e-6
 
 
+@pytest.mark.slow
 def test_results_do_not_depend_on_the_threads(monkeypatch):
     def solution(threads):
         monkeypatch.setenv("AGFGEN_THREADS", threads)
@@ -86,8 +102,10 @@ def test_results_do_not_depend_on_the_threads(monkeypatch):
 def test_pure_neumann_problem_gets_zero_mean_but_a_weak_reaction_does_not(solver):
     domain = unit_domain(2, 24, None)
     V = ag.FunctionSpace(domain, "Q", 2)
-    u, v = ag.TrialFunction(V), ag.TestFunction(V)
-    stiffness, load = dot(grad(u), grad(v)) * dx, v * ds("xmax") - v * ds("xmin")
+    u = ag.TrialFunction(V)
+    v = ag.TestFunction(V)
+    stiffness = dot(grad(u), grad(v)) * dx
+    load = v * ds("xmax") - v * ds("xmin")
     assert ag.errornorm(x - 0.5, ag.solve(stiffness == load, solver=solver)) < 1e-8
     assert ag.errornorm(3, ag.solve(stiffness + 1e-4 * u * v * dx == 3e-4 * v * dx, solver=solver)) < 1e-5
     with pytest.raises(ag.AgfgenError, match="add up to 1"):
@@ -100,7 +118,8 @@ def test_a_solve_that_does_not_converge_raises():
 
 
 def test_an_indefinite_system_falls_back_to_the_direct_solver():
-    equation, info = poisson(disc(2, 80), x * y, penalty=0.5), {}
+    equation = poisson(disc(2, 80), x * y, penalty=0.5)
+    info = {}
     assert ag.errornorm(x * y, ag.solve(equation, info=info)) < 1e-8
     assert info["iterations"] == 0
     with pytest.raises(ag.AgfgenError, match="penalty"):
@@ -109,7 +128,8 @@ def test_an_indefinite_system_falls_back_to_the_direct_solver():
 
 def test_a_singular_system_raises():
     V = ag.FunctionSpace(disc(2, 8), "Q", 1, (2,))
-    u, v = ag.TrialFunction(V), ag.TestFunction(V)
+    u = ag.TrialFunction(V)
+    v = ag.TestFunction(V)
     with pytest.raises(ag.AgfgenError, match="singular"):  # any flow without divergence can be added
         ag.solve(div(u) * div(v) * dx == div(v) * dx)
 
@@ -132,7 +152,8 @@ BRATU_CENTRE = np.log(8 * (4 - 1.9 - 2 * np.sqrt(4 - 2 * 1.9)) / 1.9**2)
 @pytest.mark.parametrize("size, offset", [(1, 0), (1e-3, 1e5)])
 def test_newton_is_not_fooled_by_an_offset(size, offset):
     V = ag.FunctionSpace(disc(2, 12), "Q", 2)
-    w, v = ag.Function(V).interpolate(offset), ag.TestFunction(V)
+    w = ag.Function(V).interpolate(offset)
+    v = ag.TestFunction(V)
     with pytest.raises(ag.AgfgenError, match="did not converge"):
         ag.solve(bratu(w, v, 3, size, offset) == 0, w)
     ag.solve(bratu(w, v, 1.9, size, offset) == 0, w)
@@ -141,7 +162,8 @@ def test_newton_is_not_fooled_by_an_offset(size, offset):
 
 def test_newton_converges_in_a_small_field_beside_a_large_one():
     V = ag.FunctionSpace(disc(2, 12), "Q", 2)
-    (large, small), (v, q) = ag.Function(V * V), ag.TestFunctions(V * V)
+    large, small = ag.Function(V * V)
+    v, q = ag.TestFunctions(V * V)
     ag.solve(bratu(large, v, 0.1, 300, 0) + bratu(small, q, 1.9, 1e-6, 0) == 0, (large, small))
     assert small.at((0.49, 0.51)) / 1e-6 == pytest.approx(BRATU_CENTRE, rel=3e-3)
 

@@ -8,6 +8,7 @@ import warnings
 from collections import Counter
 from functools import cache, reduce
 from operator import mul
+from unittest import mock
 
 import numpy as np
 import scipy.sparse.linalg
@@ -16,11 +17,12 @@ from sympy.abc import x, y
 
 import agfgen as ag
 from agfgen import dot, ds, dx, grad
-from agfgen.solvers import strategies as attempts
+from agfgen.solvers import strategies
 
 SOLVERS = ("auto", "direct", "iterative", scipy.sparse.linalg.spsolve)
 SHAPES = (2 + x * y - x**2, 1 + y**2 + x, 3 - x * y + y)
-PLAIN_ERROR, ANY_ERROR = 1e-6, 1e-3
+PLAIN_ERROR = 1e-6
+ANY_ERROR = 1e-3
 
 
 @cache
@@ -37,9 +39,17 @@ class Coupled:
     def __init__(self, count, regions):
         domain = domain_of(regions)
         space = reduce(mul, [ag.FunctionSpace(domain, "Q", 2)] * count)
-        self.units, self.weights, self.lower, self.diffusion, self.layer, self.reaction, self.robin = (
-            [ag.Constant(1.0) for _ in range(count)] for _ in range(7)
-        )
+
+        def one_for_each_field():
+            return [ag.Constant(1.0) for _ in range(count)]
+
+        self.units = one_for_each_field()
+        self.weights = one_for_each_field()  # of the equations
+        self.lower = one_for_each_field()  # the first is the size of the solution in the lower region
+        self.diffusion = one_for_each_field()
+        self.layer = one_for_each_field()
+        self.reaction = one_for_each_field()
+        self.robin = one_for_each_field()
         self.exchange = {(i, j): ag.Constant(1.0) for i in range(count) for j in range(count) if i != j}
         below = sp.Piecewise((self.lower[0], y < 0.5), (1, True)) if regions == 2 else 1
         known = [below * shape for shape in SHAPES[:count]]
@@ -64,7 +74,8 @@ class Coupled:
             for constant in constants:
                 if random.random() < share:
                     wide = decades if random.random() < 0.6 else 1
-                    constant.value = 10 ** random.uniform(-wide, wide) * (random.random() >= zeros)
+                    value = 10 ** random.uniform(-wide, wide)
+                    constant.value = value if random.random() >= zeros else 0.0
 
         set_some([*self.units, *self.weights, *self.lower], 12)
         set_some([*self.diffusion, *self.layer, *self.robin], 1 if plain else 12)
@@ -76,53 +87,61 @@ class Coupled:
         errors = []
         for exact, uh in zip(self.exact, found if isinstance(found, tuple) else [found], strict=True):
             for part in self.parts:
-                measure, inside = dx(domain=uh.space.domain), sp.Piecewise((1, part), (0, True))
-                errors.append(
-                    ag.assemble(inside * (uh - exact) ** 2 * measure) / ag.assemble(inside * exact**2 * measure)
-                )
+                measure = dx(domain=uh.space.domain)
+                inside = sp.Piecewise((1, part), (0, True))
+                squared_error = ag.assemble(inside * (uh - exact) ** 2 * measure)
+                errors.append(squared_error / ag.assemble(inside * exact**2 * measure))
         return max(errors) ** 0.5
 
 
 problem_of = cache(Coupled)
 
 
+def error_unless_notice(problem, solver, plain):
+    """None if the solver raises or warns, which it must not on a plain problem."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", ag.AgfgenWarning)
+        warnings.simplefilter("ignore", scipy.sparse.linalg.MatrixRankWarning)
+        try:
+            return problem.error(solver)
+        except (ag.AgfgenError, ag.AgfgenWarning) as notice:
+            assert not plain, f"{solver}: {notice}"
+            return None
+
+
 def outcomes(seed):
     """For each solver, of a solve and of another after a change: the error, or None if the solver gave notice."""
     results = []
     plain = seed % 2 == 0
-    small = attempts._SMALL.copy()
-    attempts._SMALL[2] = 100  # so that these small systems iterate, and lend their solvers, as large ones do
-    try:
+    # These small systems then iterate, and lend their solvers, as large ones do.
+    with mock.patch.dict(strategies.SMALL_LIMIT, {2: 100}):
         for solver in SOLVERS:
             random = np.random.default_rng(seed)
             problem = problem_of(int(random.integers(1, 4)), int(random.integers(1, 3)))
             for share in (1, 0.3):
                 problem.draw(random, plain, share)
-                with warnings.catch_warnings():
-                    warnings.simplefilter("error", ag.AgfgenWarning)
-                    warnings.simplefilter("ignore", scipy.sparse.linalg.MatrixRankWarning)
-                    try:
-                        error = problem.error(solver)
-                    except (ag.AgfgenError, ag.AgfgenWarning) as notice:
-                        assert not plain, f"{solver}: {notice}"
-                        error = None
+                error = error_unless_notice(problem, solver, plain)
                 assert error is None or error < (PLAIN_ERROR if plain else ANY_ERROR), f"{solver}: {error:.1e}"
                 results.append((getattr(solver, "__name__", solver), error))
-    finally:
-        attempts._SMALL.update(small)
     return results
 
 
-if __name__ == "__main__":
-    counts, worst = Counter(), Counter()
-    for seed in range(int(sys.argv[1]), int(sys.argv[2])):
+def main(first, last):
+    counts = Counter()
+    worst = Counter()
+    for seed in range(first, last):
+        kind = "hard" if seed % 2 else "plain"
         try:
             for solver, error in outcomes(seed):
-                key = ("plain", "hard")[seed % 2], solver
-                counts[*key, "gave notice" if error is None else "right"] += 1
-                worst[key] = max(worst[key], error or 0)
+                counts[kind, solver, "gave notice" if error is None else "right"] += 1
+                worst[kind, solver] = max(worst[kind, solver], error or 0)
         except AssertionError as failure:
             counts["", "", "FAILED"] += 1
             print(f"seed {seed}: {failure}", flush=True)
-    for key, count in sorted(counts.items()):
-        print(*key, count, f"(worst {worst[key[:2]]:.0e})" * (key[2] == "right"))
+    for (kind, solver, outcome), count in sorted(counts.items()):
+        remark = f"(worst {worst[kind, solver]:.0e})" if outcome == "right" else ""
+        print(kind, solver, outcome, count, remark)
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]), int(sys.argv[2]))

@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
+from agfgen.arrays import Flags, Floats
 from agfgen.assembly.integrals import PreparedForm
 from agfgen.assembly.operators import BlockOperator
 from agfgen.jit.library import load_all
 from agfgen.linalg import vectors
-from agfgen.parallel import world
 from agfgen.solvers.analysis.fields import Fields, Table
 from agfgen.solvers.analysis.saddle import Saddle, find_saddle
 from agfgen.solvers.analysis.scaling import Scales, noise
@@ -43,13 +43,16 @@ class Sizes:
         if other is None or np.any((self.gross > 0) & (other.gross == 0)):
             return False
         ratios = np.ma.masked_equal(self.gross, 0) / other.gross
-        return not np.ma.filled(ratios.max(axis=1) > 100 * ratios.min(axis=1), False).any()
+        has_changed = ratios.max(axis=1) > 100 * ratios.min(axis=1)
+        return not np.ma.filled(has_changed, False).any()
 
 
 class Equations:
-    """`null` is None unless the system leaves something free. `unheld` is `operator` without holds on slivers."""
+    """A form and its operator, with the means to measure their solutions and residuals."""
 
-    null: NullSpace | None = None
+    null: NullSpace | None = None  # what the system leaves free, if anything
+    slivers: Flags  # (unknowns,): those that a light hold applies to
+    unheld: BlockOperator  # `operator`, without any hold on slivers
 
     def __init__(self, form: PreparedForm, operator: BlockOperator) -> None:
         load_all([vectors.SOURCE, *operator.sources])
@@ -60,13 +63,13 @@ class Equations:
         self.scales = Scales(operator, self.fields)
         self.is_aggregated = all(part.extension for part in self.space.parts)
         self.slivers = sliver_unknowns(self.space, LIGHT.fraction)
-        self.has_slivers = world.anywhere(self.slivers.any())
+        self.has_slivers = vectors.any_nonzero(self.slivers)
         self.unheld = operator
 
     def holding(self, hold: Hold) -> "Equations":
         """With the unknowns of slivers held by a shift of the diagonal."""
         slivers = sliver_unknowns(self.space, hold.fraction)
-        if not world.anywhere(slivers.any()):
+        if not vectors.any_nonzero(slivers):
             return self
         held = copy.copy(self)
         held.operator = self.operator.stiffened(hold.shift * slivers / self.scales.symmetric**2, alike=True)
@@ -79,8 +82,13 @@ class Equations:
     @cached_property
     def has_constraint(self) -> bool:
         """Whether a part, such as a pressure, has no term of its own inside the cells."""
-        terms = [t for p in self.form.integrals if p.integral.measure.kind == "dx" for t in p.terms]
-        held = {t.test.part for t in terms if t.test and t.trial and t.test.part == t.trial.part}
+        held = set()
+        for prepared in self.form.integrals:
+            if prepared.integral.measure.kind != "dx":
+                continue
+            for term in prepared.terms:
+                if term.test and term.trial and term.test.part == term.trial.part:
+                    held.add(term.test.part)
         return len(held) < len(self.space.parts) or self.saddle is not None
 
     @property
@@ -88,46 +96,65 @@ class Equations:
         """Whether every unknown has enough of the domain to be fixed by."""
         return self.is_aggregated and not self.has_slivers
 
-    def centre(self, x: np.ndarray) -> np.ndarray:
+    @property
+    def nullity(self) -> int:
+        """How many modes are free, in all regions together."""
+        return int(self.null.used.sum()) if self.null else 0
+
+    def is_laid_out_like(self, other: "Equations") -> bool:
+        """Whether two systems on one space have the same fields, and as many free modes in each region."""
+        if self.fields.members != other.fields.members:
+            return False
+        if self.null and other.null:
+            return np.array_equal(self.null.used, other.null.used)
+        return not self.null and not other.null
+
+    def centre(self, x: Floats) -> Floats:
+        """Takes the free modes off a solution, in place."""
         return self.null.centre(x) if self.null else x
 
-    def balance(self, b: np.ndarray) -> np.ndarray:
+    def balance(self, b: Floats) -> Floats:
+        """Takes any net source off a right-hand side, in place."""
         return self.null.balance(b) if self.null else b
 
-    def residual(self, b: np.ndarray, x: np.ndarray, held: bool = True) -> np.ndarray:
+    def residual(self, b: Floats, x: Floats, held: bool = True) -> Floats:
         image = (self.operator if held else self.unheld) @ x
-        return self.balance(vectors.mix(image, -1, image, 1, b))
+        return self.balance(vectors.subtract(b, image, out=image))
 
-    def norm(self, residual: np.ndarray) -> float:
-        return vectors.norm(vectors.mix(np.empty(len(residual)), 1, residual, weights=self.scales.rows))
+    def norm(self, residual: Floats) -> float:
+        """It is free of the equations' units."""
+        return vectors.norm(vectors.multiply(self.scales.rows, residual, out=np.empty(len(residual))))
 
-    def balanced_norm(self, residual: np.ndarray) -> float:
+    def balanced_norm(self, residual: Floats) -> float:
         return self.norm(self.null.balance(residual.copy()) if self.null else residual)
 
-    def gross(self, x: np.ndarray) -> np.ndarray:
+    def gross(self, x: Floats) -> Floats:
         """About the size of the terms in each row of the product with x."""
         signed = noise(len(x))
-        image = self.operator @ vectors.mix(signed, 1, x, weights=signed)
+        image = self.operator @ vectors.multiply(signed, x, out=signed)
         return np.abs(image, out=image)
 
-    def effect(self, residual: np.ndarray) -> Table:
+    def effect(self, residual: Floats) -> Table:
         """By how much each field would have to change to mend a residual, if each unknown moved alone."""
-        changes = vectors.mix(np.empty(len(residual)), 1, residual, weights=self.scales.symmetric)
-        return self.fields.rms(vectors.mix(changes, 1, changes, weights=self.scales.symmetric))
+        changes = vectors.multiply(self.scales.symmetric, residual, out=np.empty(len(residual)))
+        vectors.multiply(self.scales.symmetric, changes, out=changes)
+        return self.fields.rms(changes)
 
-    def sizes(self, b: np.ndarray, x: np.ndarray) -> Sizes:
+    def sizes(self, b: Floats, x: Floats) -> Sizes:
         own = self.fields.rms(x)
-        is_reached = (self.fields.sums(b != 0) > 0) @ self.scales.reaches.T
-        return Sizes(own, is_reached * np.maximum(own, self.effect(self.gross(x))))
+        has_data = self.fields.sums(b != 0) > 0
+        is_reached = has_data @ self.scales.reaches.T
+        gross = np.maximum(own, self.effect(self.gross(x)))
+        return Sizes(own, gross * is_reached)
 
 
 @dataclass(frozen=True)
 class Solution:
     """`uncertainty` is what rounding, or an iteration that stalled, may have left in each region and field."""
 
-    x: np.ndarray
+    x: Floats  # (unknowns,)
     iterations: int
-    residual: float
+    residual: float  # against the right-hand side
     sizes: Sizes
     uncertainty: Table
     is_fragile: bool = False  # whether the error of the cut rules could move its level

@@ -1,41 +1,44 @@
 """Measures a vector field by field and region by region, because each may have a scale of its own."""
 
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
+from agfgen.arrays import Flags, Floats, Integers
 from agfgen.assembly.operators import BlockOperator
-from agfgen.parallel import world
+from agfgen.linalg import vectors
 from agfgen.spaces.space import FunctionSpace, Space
 
 _ALIKE = 1e4  # the most that the diagonals of a vector's components differ, if it is one quantity
 _WELL_FILLED = 0.25  # of a cell
+_SAMPLE = 10_007  # entries
 
-Table = np.ndarray  # (regions, fields)
+Table: TypeAlias = Floats  # (regions, fields)
 
 
-def regions_of(space: Space) -> np.ndarray:
+def regions_of(space: Space) -> Integers:
     """The connected region of each unknown."""
     regions = space.domain.mesh.regions
     return np.concatenate([np.repeat(regions[part.dofmap.node_to_piece], part.components) for part in space.parts])
 
 
-def unknowns_in(space: Space, cells: np.ndarray) -> np.ndarray:
-    """Whether each unknown is at a node of the cells that are marked."""
+def unknowns_in(space: Space, pieces: Flags) -> Flags:
+    """Whether each unknown is at a node of the pieces that are marked."""
     marks = []
     for part in space.parts:
         marked = np.zeros(part.dofmap.count, bool)
-        marked[part.dofmap.piece_to_nodes[cells]] = True
+        marked[part.dofmap.piece_to_nodes[pieces]] = True
         marks.append(np.repeat(marked[: part.dofmap.owned], part.components))
     return np.concatenate(marks)
 
 
-def typical(values: np.ndarray) -> float:
+def typical(values: Floats) -> float:
     """The median magnitude, from a sample."""
-    return float(world.typical(abs(values[:: 1 + len(values) // 10_007])))
+    return vectors.median(abs(values[:: 1 + len(values) // _SAMPLE]))
 
 
-def _is_one_quantity(space: FunctionSpace, diagonal: np.ndarray) -> bool:
+def _is_one_quantity(space: FunctionSpace, diagonal: Floats) -> bool:
     """A component of a velocity is measured against the whole of it. One of several species is not."""
     if set(space.shape) != {space.domain.dim}:
         return space.components == 1
@@ -55,64 +58,63 @@ class Field:
         return ("" if self.component is None else f"component {self.component} of ") + f"field {self.part}"
 
 
-class Fields:
-    """Only the unknowns of whole cells are measured, or if a region has none, those of its well-filled cells.
+def _fields_of(operator: BlockOperator) -> list[Field]:
+    space = operator.test
+    fields = []
+    for number, (part, unknowns) in enumerate(zip(space.parts, space.part_slices, strict=True)):
+        if _is_one_quantity(part, operator.blocks[number][number].diagonal()):
+            fields.append(Field(number, None, unknowns))
+        else:
+            for component in range(part.components):
+                strided = slice(unknowns.start + component, unknowns.stop, part.components)
+                fields.append(Field(number, component, strided))
+    return fields
+
+
+def _measured_unknowns(space: Space) -> Flags:
+    """Those of whole cells, or if a region has none, those of its well-filled pieces.
 
     The others may lie far outside the domain, where their values mean little.
     """
+    mesh = space.domain.mesh
+    has_whole = mesh.regions_with(mesh.fractions == 1)
+    least_fractions = np.where(has_whole, 1, _WELL_FILLED)
+    return unknowns_in(space, mesh.fractions >= least_fractions[mesh.regions])
+
+
+class Fields:
+    """The fields of a system. Their tables have this `shape`: a row for each region, and a column for each member."""
 
     def __init__(self, operator: BlockOperator) -> None:
         space = operator.test
-        mesh = space.domain.mesh
-        self.members: list[Field] = []
-        for number, (part, place) in enumerate(zip(space.parts, space.part_slices, strict=True)):
-            if _is_one_quantity(part, operator.blocks[number][number].diagonal()):
-                self.members.append(Field(number, None, place))
-            else:
-                for component in range(part.components):
-                    unknowns = slice(place.start + component, place.stop, part.components)
-                    self.members.append(Field(number, component, unknowns))
-        self.shape = mesh.region_count, len(self.members)
-        self._size = space.local_size
-        self._regions = regions_of(space) if mesh.region_count > 1 else None
-        has_whole = mesh.regions_with(np.flatnonzero(mesh.fractions == 1))
-        self._measured = unknowns_in(space, mesh.fractions >= np.where(has_whole, 1, _WELL_FILLED)[mesh.regions])
-        self._counts = np.maximum(self.sums(self._measured), 1)
+        self.members = _fields_of(operator)
+        self._region_count = space.domain.mesh.region_count
+        self.shape = self._region_count, len(self.members)
+        self._slices = [field.unknowns for field in self.members]
+        self._unknown_to_region = regions_of(space) if self._region_count > 1 else None
+        self._measured = _measured_unknowns(space)  # (unknowns,)
+        self._counts = np.maximum(self.sums(self._measured), 1)  # (regions, fields)
 
     def is_one_field(self, part: int) -> bool:
         return any(field.part == part and field.component is None for field in self.members)
 
-    def sums(self, values: np.ndarray) -> Table:
+    def sums(self, values: Floats | Flags) -> Table:
         """Over all unknowns, measured or not."""
-        sums = np.zeros(self.shape)
-        for column, field in zip(sums.T, self.members, strict=True):
-            own = values[field.unknowns]
-            column[:] = (
-                own.sum() if self._regions is None else np.bincount(self._regions[field.unknowns], own, len(column))
-            )
-        return world.total(sums)
+        return vectors.sums_by_label(values, self._unknown_to_region, self._region_count, self._slices)
 
-    def mean(self, values: np.ndarray) -> Table:
-        return self.sums(values * self._measured) / self._counts
-
-    def rms(self, values: np.ndarray) -> Table:
+    def rms(self, values: Floats) -> Table:
         squares = values * self._measured
         squares *= squares
         return np.sqrt(self.sums(squares) / self._counts)
 
-    def largest(self, values: np.ndarray) -> Table:
+    def largest(self, values: Floats) -> Table:
         magnitudes = abs(values) * self._measured
-        found = np.zeros(self.shape)
-        for column, field in zip(found.T, self.members, strict=True):
-            if self._regions is None:
-                column[:] = magnitudes[field.unknowns].max(initial=0)
-            else:
-                np.maximum.at(column, self._regions[field.unknowns], magnitudes[field.unknowns])
-        return world.largest(found)
+        return vectors.maxima_by_label(magnitudes, self._unknown_to_region, self._region_count, self._slices)
 
-    def spread(self, table: Table) -> np.ndarray:
+    def spread(self, table: Table) -> Floats:
         """Each unknown's entry of a table. One row, or one column, stands for all."""
-        values = np.empty(self._size)
-        for column, field in zip(np.broadcast_to(table, self.shape).T, self.members, strict=True):
-            values[field.unknowns] = column[0 if self._regions is None else self._regions[field.unknowns]]
+        values = np.empty(len(self._measured))
+        for column, unknowns in zip(np.broadcast_to(table, self.shape).T, self._slices, strict=True):
+            regions = 0 if self._unknown_to_region is None else self._unknown_to_region[unknowns]
+            values[unknowns] = column[regions]
         return values

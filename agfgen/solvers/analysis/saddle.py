@@ -26,17 +26,20 @@ def find_saddle(form: PreparedForm, space: Space) -> Saddle | None:
     dim = space.domain.dim
     if sorted(part.shape for part in space.parts) != [(), (dim,)]:
         return None
-    velocity = int(not space.parts[0].shape)
+    velocity, pressure = (0, 1) if space.parts[0].shape else (1, 0)
     integrals = [prepared.integral for prepared in form.integrals]
-    integrand = sp.Add(*(i.integrand for i in integrals if i.measure.kind == "dx" and not i.measure.parts))
+    in_all_cells = [integral for integral in integrals if integral.measure.kind == "dx" and not integral.measure.parts]
+    integrand = sp.Add(*(integral.integrand for integral in in_all_cells))
 
-    def both(part: int, axis: int = -1) -> list[Field]:
-        orders = tuple(int(a == axis) for a in range(dim))
+    def test_and_trial(part: int, axis: int | None = None) -> list[Field]:
+        """Their first components, or the derivatives of those along an axis."""
+        orders = tuple(int(along == axis) for along in range(dim))
         return [Field(Argument(role, space, part), 0, orders) for role in (TEST, TRIAL)]
 
-    v_x, u_x = both(velocity, 0)
-    q, p = both(1 - velocity)
+    v_x, u_x = test_and_trial(velocity, axis=0)
+    v_y, u_y = test_and_trial(velocity, axis=1)
+    q, p = test_and_trial(pressure)
     # The shear term gives the viscosity whether the form has the gradient or its symmetric part.
-    viscosity = coefficient_of(integrand, *both(velocity, 1))
+    viscosity = coefficient_of(integrand, v_y, u_y)
     coupling = coefficient_of(integrand, v_x, p) * coefficient_of(integrand, q, u_x)
-    return None if viscosity == 0 or coupling == 0 else Saddle(velocity, 1 - velocity, viscosity, coupling)
+    return None if viscosity == 0 or coupling == 0 else Saddle(velocity, pressure, viscosity, coupling)

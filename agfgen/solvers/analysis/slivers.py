@@ -1,4 +1,4 @@
-"""Unknowns of cut cells that are roots although they hold very little fluid, because no better cell is near.
+"""Unknowns of pieces that are roots although they hold very little fluid, because no better piece is near.
 
 Some combinations of their basis functions are zero in the fluid to within rounding. Those do not change the
 solution there, but they make the matrix singular, so they are held by a tiny shift of the diagonal.
@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from agfgen.arrays import Flags
 from agfgen.assembly.parts import unknowns_at
 from agfgen.spaces.space import Space
 
@@ -17,18 +18,18 @@ class Hold(NamedTuple):
     shift: float  # against the diagonal
 
 
-# The light one costs no accuracy. The firm one costs some within the slivers, and is for when the iteration cannot
-# converge without it.
-LIGHT, FIRM = Hold(0.06, 1e-12), Hold(0.005, 1e-6)
+LIGHT = Hold(fraction=0.06, shift=1e-12)  # it costs no accuracy
+FIRM = Hold(fraction=0.005, shift=1e-6)  # it costs some within the slivers, but an iteration may need it
 
 
-def sliver_unknowns(space: Space, fraction: float) -> np.ndarray:
+def sliver_unknowns(space: Space, fraction: float) -> Flags:
+    """(unknowns,): whether each belongs only to roots that fill less than this fraction of their cells."""
     mesh = space.domain.mesh
     found = np.zeros(space.local_size, bool)
     slivers = mesh.aggregates.is_root & (mesh.fractions < fraction)
     others = mesh.aggregates.is_root & ~slivers
-    for part, place in zip(space.parts, space.part_slices, strict=True):
+    for part, unknowns in zip(space.parts, space.part_slices, strict=True):
         if part.extension and slivers.any():
             nodes = np.setdiff1d(part.dofmap.piece_to_nodes[slivers], part.dofmap.piece_to_nodes[others])
-            found[place][unknowns_at(nodes[nodes < part.dofmap.owned], part.components)] = True
+            found[unknowns][unknowns_at(nodes[nodes < part.dofmap.owned], part.components)] = True
     return found

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from agfgen.arrays import Flags, Floats
 from agfgen.codegen.integrand import Derivative
 from agfgen.domain.regions import RegionCoordinates
 from agfgen.spaces.space import Space
@@ -29,22 +30,26 @@ class AffineFields:
             return list(range(first, first + self.width))
         return [first + 1 + derivative.orders.index(1)] if sum(derivative.orders) == 1 else []
 
-    def in_space(self) -> np.ndarray:
+    def in_space(self) -> Flags:
         """(regions, candidates): a coordinate is not in a space of order 0, or in one that wraps round its axis."""
         has_slopes = np.repeat([part.order > 0 for part in self.space.parts], np.diff(self._first_components))
         found = np.ones((self.mesh.region_count, len(has_slopes), self.width), bool)
         found[:, :, 1:] = has_slopes[:, None] & self.coordinates.exist[:, None]
         return found.reshape(len(found), -1)
 
-    def of_part(self, part: int, weights: np.ndarray) -> np.ndarray:
+    def of_part(self, part: int, weights: Floats) -> Floats:
         """(regions, components, width): one part's share of weights that are given as (regions, candidates)."""
         first, last = self._first_components[part : part + 2]
         return weights.reshape(len(weights), -1, self.width)[:, first:last]
 
-    def values(self, weights: np.ndarray) -> np.ndarray:
+    def involves(self, part: int, modes: Floats) -> Flags:
+        """(modes, regions): whether they have a share in one part. They are given as (modes, regions, candidates)."""
+        return np.array([self.of_part(part, mode).any(axis=(1, 2)) for mode in modes])
+
+    def values(self, weights: Floats) -> Floats:
         """The unknowns of the combination with these weights, (regions, candidates)."""
         values = np.zeros(self.space.local_size)
-        for number, (part, place) in enumerate(zip(self.space.parts, self.space.part_slices, strict=True)):
+        for number, (part, unknowns) in enumerate(zip(self.space.parts, self.space.part_slices, strict=True)):
             own = self.of_part(number, weights)
             if not own.any():
                 continue
@@ -53,5 +58,5 @@ class AffineFields:
             if own[:, :, 1:].any():
                 points = self.coordinates.at(part.dofmap.node_to_piece, part.node_places)
                 nodal += np.einsum("ncd,nd->nc", own[regions, :, 1:], points)
-            values[place] = nodal.ravel()
+            values[unknowns] = nodal.ravel()
         return values

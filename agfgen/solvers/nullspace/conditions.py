@@ -50,7 +50,7 @@ class Product:
 
 @dataclass(frozen=True, eq=False)
 class Zone:
-    """Cells or facets that the same integrals cover."""
+    """Pieces, walls or facets that the same integrals cover."""
 
     domain: Domain
     kind: str
@@ -59,26 +59,31 @@ class Zone:
     degree: int
 
     @cached_property
-    def entities(self) -> list[CellBatch]:
+    def batches(self) -> list[CellBatch]:
         measures = [prepared.integral.measure for prepared in self.integrals]
         if len(measures) == 1 and (measures[0].parts == self.parts):
             return self.integrals[0].batches
-        entities = batches_of(self.domain.mesh, self.kind, self.parts)
+        batches = batches_of(self.domain.mesh, self.kind, self.parts)
         integrands = sp.Tuple(*(prepared.integral.integrand for prepared in self.integrals))
-        return split_at_kinks(self.domain.mesh, entities, integrands)
+        return split_at_kinks(self.domain.mesh, batches, integrands)
 
 
 # The products that share a derivative of the other argument, and so add up to one condition.
 Condition = tuple[Product, ...]
 
 
+def _covers(prepared: PreparedIntegral, names: set[str]) -> bool:
+    """Whether an integral is taken over the part of the boundary that has these names."""
+    wanted = prepared.integral.measure.parts
+    return not wanted or not names.isdisjoint(wanted)
+
+
 def _boundary_zones(form: PreparedForm) -> dict[tuple[str, ...], list[PreparedIntegral]]:
-    """The integrals on each group of pieces of the boundary."""
+    """The integrals on each group of parts of the boundary."""
     integrals = [prepared for prepared in form.integrals if prepared.integral.measure.kind == "ds"]
     groups: dict[tuple[PreparedIntegral, ...], list[str]] = defaultdict(list)
-    for key, piece in form.domain.boundary.parts.items():
-        names = {key, *piece.names}
-        covering = (p for p in integrals if not p.integral.measure.parts or names & {*p.integral.measure.parts})
+    for key, part in form.domain.boundary.parts.items():
+        covering = [prepared for prepared in integrals if _covers(prepared, {key, *part.names})]
         groups[tuple(covering)].append(key)
     if len(groups) == 1 and not any(prepared.integral.measure.parts for prepared in integrals):
         return {(): integrals}
@@ -93,10 +98,11 @@ def zones_of(form: PreparedForm) -> list[Zone]:
         measure = prepared.integral.measure
         if measure.kind != "ds":
             covering.setdefault((measure.kind, measure.parts), []).append(prepared)
-    return [
-        Zone(form.domain, kind, parts, integrals, max([2, *(prepared.degree for prepared in integrals)]))
-        for (kind, parts), integrals in covering.items()
-    ]
+    zones = []
+    for (kind, parts), integrals in covering.items():
+        degree = max([2, *(prepared.degree for prepared in integrals)])
+        zones.append(Zone(form.domain, kind, parts, integrals, degree))
+    return zones
 
 
 class Reading:
@@ -106,11 +112,11 @@ class Reading:
         self.form = form
         self.space = space
         self.role = role
-        self.products = {
-            zone: [p for prepared in zone.integrals for p in self._products(prepared.coefficients, prepared.terms)]
-            for zone in zones
-        }
-        self._cells = next(zone for zone in zones if (zone.kind, zone.parts) == ("dx", ()))
+        self.products: dict[Zone, list[Product]] = {zone: [] for zone in zones}
+        for zone in zones:
+            for prepared in zone.integrals:
+                self.products[zone] += self._products(prepared.coefficients, prepared.terms)
+        self._interior = next(zone for zone in zones if (zone.kind, zone.parts) == ("dx", ()))
 
     def _products(self, coefficients: Coefficients, terms: Sequence[Term]) -> Iterator[Product]:
         for term in terms:
@@ -134,8 +140,8 @@ class Reading:
 
         Where the coefficient is uniform, ∇u·∇v is one too.
         """
-        products = [p for p in self.products[self._cells] if sum(p.other.orders) == 1]
-        return [p for p in products if p.is_uniform or not any(p.own.orders)]
+        first_order = [product for product in self.products[self._interior] if sum(product.other.orders) == 1]
+        return [product for product in first_order if product.is_uniform or not any(product.own.orders)]
 
     def by_parts(self, chosen: list[Product]) -> dict[Zone, list[Product]]:
         """The same form, with some of its `divergences` integrated by parts."""
@@ -143,9 +149,10 @@ class Reading:
         for product in chosen:
             moved = self._moved_uniform(product) if product.is_uniform else self._moved_varying(product)
             if moved is not None:
-                products[self._cells].remove(product)
+                products[self._interior].remove(product)
                 for zone, found in products.items():
-                    found += moved[zone.kind] if zone.kind == "ds" or not zone.parts else []
+                    if zone.kind == "ds" or not zone.parts:
+                        found += moved[zone.kind]
         return products
 
     def _moved_uniform(self, product: Product) -> dict[str, list[Product]]:
@@ -160,14 +167,15 @@ class Reading:
             "dS": [] if self.space.parts[value.part].continuous else jump,
         }
 
+    def _field(self, role: int, derivative: Derivative) -> Field:
+        return Field(Argument(role, self.space, derivative.part), derivative.component, derivative.orders)
+
     def _moved_varying(self, product: Product) -> dict[str, list[Product]] | None:
         """None if the coefficient may jump inside a cell, where its derivative would miss that."""
         assert product.source is not None
         domain = self.space.domain
-        own, other = (
-            Field(Argument(role, self.space, derivative.part), derivative.component, derivative.orders)
-            for role, derivative in ((self.role, product.own), (1 - self.role, product.other))
-        )
+        own = self._field(self.role, product.own)
+        other = self._field(1 - self.role, product.other)
         coefficient = coefficient_of(product.source.expressions[0], own, other)
         if has_switches(coefficient) or any(isinstance(terminal, Sample) for terminal in terminals_in(coefficient)):
             return None

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agfgen.parallel import world
+from agfgen.arrays import Flags, Floats, Integers
 
 ROUNDING = 32 * np.finfo(float).eps  # of a term, from the steps that compute it
 
@@ -17,12 +17,12 @@ ROUNDING = 32 * np.finfo(float).eps  # of a term, from the steps that compute it
 class Rows:
     """Linear conditions on the weights of some candidates. Each holds in one region."""
 
-    regions: np.ndarray  # (rows,)
-    candidates: np.ndarray  # (columns,)
-    values: np.ndarray  # (rows, columns)
-    errors: np.ndarray  # (rows, columns)
+    regions: Integers  # (rows,)
+    candidates: Integers  # (columns,)
+    values: Floats  # (rows, columns)
+    errors: Floats  # (rows, columns)
 
-    def __getitem__(self, chosen: np.ndarray) -> "Rows":
+    def __getitem__(self, chosen: Integers) -> "Rows":
         return Rows(self.regions[chosen], self.candidates, self.values[chosen], self.errors[chosen])
 
 
@@ -30,19 +30,29 @@ class Combinations:
     """In each region, a basis of the combinations of candidates that meet all conditions so far.
 
     `basis` and `errors` are (regions, candidates, combinations). A combination that has been ruled out is zero.
+    `pivots` are the rows that have ruled one out, since this was made or copied.
     """
 
-    def __init__(self, allowed: np.ndarray) -> None:
+    def __init__(self, allowed: Flags) -> None:
         self.basis = allowed[:, :, None] * np.eye(allowed.shape[1])
         self.errors = np.zeros_like(self.basis)
-        self._pivots: list[Rows] = []
+        self.pivots: list[Rows] = []
 
     def copy(self) -> "Combinations":
-        return copy.deepcopy(self)
+        duplicate = copy.copy(self)
+        duplicate.basis = self.basis.copy()
+        duplicate.errors = self.errors.copy()
+        duplicate.pivots = []
+        return duplicate
 
-    def regions_using(self, candidates: list[int]) -> np.ndarray:
+    @property
+    def in_use(self) -> Flags:
+        """(candidates,): whether any combination that is left holds each."""
+        return np.asarray(self.basis.any(axis=(0, 2)))
+
+    def regions_using(self, candidates: list[int]) -> Flags:
         """Whether any combination that is left in each region holds one of the candidates."""
-        return self.basis[:, candidates].any(axis=(1, 2))
+        return np.asarray(self.basis[:, candidates].any(axis=(1, 2)))
 
     def impose(self, rows: Rows, margin: float) -> bool:
         """Rules out what violates a row by `margin` times its rounding. Says whether a lesser violation remains."""
@@ -53,17 +63,19 @@ class Combinations:
             best = clarity.max(axis=1, initial=0)
             violated = np.flatnonzero(best)
             violated = violated[np.argsort(-best[violated], kind="stable")]
-            pivots = violated[np.unique(rows.regions[violated], return_index=True)[1]]
+            _, first_in_region = np.unique(rows.regions[violated], return_index=True)
+            pivots = violated[first_in_region]
             doubt |= bool(np.any(best[pivots] < margin))
             pivots = pivots[best[pivots] >= margin]
             if len(pivots):
-                self._pivots.append(rows[pivots])
+                self.pivots.append(rows[pivots])
                 leads = clarity[pivots].argmax(axis=1)
                 self._eliminate(rows.regions[pivots], combinations, values[pivots], bounds[pivots], leads)
-            rows = rows[violated[np.isin(rows.regions[violated], rows.regions[pivots])]]
+            has_changed = np.isin(rows.regions[violated], rows.regions[pivots])
+            rows = rows[violated[has_changed]]
         return doubt
 
-    def _evaluate(self, rows: Rows) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _evaluate(self, rows: Rows) -> tuple[Integers, Floats, Floats]:
         """The combinations that the rows bear on, and each row's value for each, with a bound on its rounding."""
         basis = self.basis[:, rows.candidates]
         combinations = np.flatnonzero(basis.any(axis=(0, 1)))
@@ -71,14 +83,14 @@ class Combinations:
         basis = basis[:, :, combinations][regions]
         errors = self.errors[:, rows.candidates][:, :, combinations][regions]
 
-        def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        def product(left: Floats, right: Floats) -> Floats:
             return np.einsum("...c,...ck->...k", left, right)
 
         bounds = product(rows.errors, abs(basis)) + product(abs(rows.values), errors)
         return combinations, product(rows.values, basis), bounds
 
     def _eliminate(
-        self, regions: np.ndarray, combinations: np.ndarray, values: np.ndarray, bounds: np.ndarray, leads: np.ndarray
+        self, regions: Integers, combinations: Integers, values: Floats, bounds: Floats, leads: Integers
     ) -> None:
         """In each region, spends the leading combination to make the others meet one row."""
         each = np.arange(len(regions))
@@ -96,20 +108,9 @@ class Combinations:
         self.basis[chosen] = np.where(abs(basis) > errors, basis, 0)
         self.errors[chosen] = errors
 
-    def agreed(self, start: "Combinations") -> "Combinations":
-        """What is left of `start`, which this was copied from, once the findings of all ranks are imposed."""
-        found, self._pivots = self._pivots, []
-        if world.SIZE == 1:
-            return self
-        merged = start.copy()
-        for pivots in world.collect(found):
-            for rows in pivots:
-                merged.impose(rows, 1)
-        merged._pivots = []
-        return merged
-
-    def packed(self) -> np.ndarray:
+    def packed(self) -> Floats:
         """(modes, regions, candidates): the combinations that are left, with zeros where a region has fewer."""
         left = self.basis.any(axis=1)
-        order = np.argsort(~left, axis=1, kind="stable")[:, : left.sum(axis=1).max()]
+        most = left.sum(axis=1).max()
+        order = np.argsort(~left, axis=1, kind="stable")[:, :most]
         return np.take_along_axis(self.basis, order[:, None], axis=2).transpose(2, 0, 1)

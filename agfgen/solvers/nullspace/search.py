@@ -3,10 +3,12 @@
 The answer comes from the terms of the form, not from the matrix, so the weakest term still fixes a level.
 """
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
+from agfgen.arrays import Flags, Floats, Integers
 from agfgen.assembly.integrals import PreparedForm
 from agfgen.cut.batch import CellBatch
 from agfgen.forms.arguments import TEST, TRIAL
@@ -14,7 +16,7 @@ from agfgen.parallel import world
 from agfgen.solvers.nullspace.affine import AffineFields
 from agfgen.solvers.nullspace.conditions import Condition, Product, Reading, Zone, conditions_of, zones_of
 from agfgen.solvers.nullspace.elimination import Combinations
-from agfgen.solvers.nullspace.points import Points, batches, one_in_each_region
+from agfgen.solvers.nullspace.points import Points, chunks, one_in_each_region
 
 _CLEAR = 1e7  # times its rounding. Lesser violations wait, as eliminating by them would blur what is left.
 
@@ -33,89 +35,123 @@ def _is_unmoved(condition: Condition, zone: Zone, divergences: list[Product]) ->
     return zone.kind != "dx" or all(moved.other != other for moved in divergences)
 
 
+def _unmoved(conditions: Conditions, divergences: list[Product]) -> Conditions:
+    unmoved = {}
+    for zone, listed in conditions.items():
+        unmoved[zone] = [condition for condition in listed if _is_unmoved(condition, zone, divergences)]
+    return unmoved
+
+
+def _in_order(conditions: Conditions) -> list[Zone]:
+    """Facets come last. They are many, and seldom matter by then."""
+    return sorted(conditions, key=lambda zone: ("dx", "ds", "dS").index(zone.kind))
+
+
+def _agreed(start: Combinations, own: Combinations) -> Combinations:
+    """What is left of `start` once the findings of all ranks are imposed. Each made its `own` from a copy of it."""
+    if world.SIZE == 1:
+        return own
+    merged = start.copy()
+    for pivots in world.collect(own.pivots):
+        for rows in pivots:
+            merged.impose(rows, margin=1)
+    return merged
+
+
 class _Search:
+    """Imposes a form's conditions on the candidates. Throughout, `left` are the combinations that have survived."""
+
     def __init__(self, form: PreparedForm, affine: AffineFields) -> None:
-        self.form = form
         self.affine = affine
         self.zones = zones_of(form)
         self._samples: dict[Zone, list[Points]] = {}
 
-    def _open(self, left: Combinations, conditions: list[Condition]) -> tuple[list[Condition], np.ndarray]:
-        """The conditions, less the products that see nothing that is left, and the regions where they matter."""
-        wanted = left.basis.any(axis=(0, 2))
-        kept = [tuple(p for p in c if wanted[self.affine.seen_by(p.own)].any()) for c in conditions]
-        seen = {candidate for condition in kept for p in condition for candidate in self.affine.seen_by(p.own)}
-        return [condition for condition in kept if condition], left.regions_using(sorted(seen))
+    def _open(self, left: Combinations, conditions: list[Condition]) -> list[Condition]:
+        """The conditions, less the products that see nothing that is left."""
+        in_use = left.in_use
+        reduced = []
+        for condition in conditions:
+            products = tuple(product for product in condition if in_use[self.affine.seen_by(product.own)].any())
+            if products:
+                reduced.append(products)
+        return reduced
+
+    def _open_regions(self, left: Combinations, conditions: list[Condition]) -> Flags:
+        """(regions,): whether the conditions see anything that is left there."""
+        seen: set[int] = set()
+        for product in itertools.chain(*conditions):
+            seen.update(self.affine.seen_by(product.own))
+        return left.regions_using(sorted(seen))
 
     def _sample(self, zone: Zone) -> list[Points]:
+        """A few points in each region."""
         if zone not in self._samples:
-            self._samples[zone] = [
-                Points(zone, entities, batch, self.affine)
-                for entities in zone.entities
-                for batch in batches(zone, entities, one_in_each_region(zone, entities, self.affine))
-            ]
+            sample = []
+            for batch in zone.batches:
+                chosen = one_in_each_region(zone, batch, self.affine)
+                sample += [Points(zone, batch, chunk, self.affine) for chunk in chunks(zone, batch, chosen)]
+            self._samples[zone] = sample
         return self._samples[zone]
 
     def _everywhere(self, zone: Zone, left: Combinations, conditions: list[Condition]) -> Iterator[Points]:
         """The points of all regions in which the conditions still have something to rule out."""
 
-        def waiting(entities: CellBatch, chosen: np.ndarray) -> np.ndarray:
-            return chosen[self._open(left, conditions)[1][self.affine.mesh.regions[entities.pieces[chosen]]]]
+        def waiting(batch: CellBatch, entities: Integers) -> Integers:
+            regions = self.affine.mesh.regions[batch.pieces[entities]]
+            return entities[self._open_regions(left, conditions)[regions]]
 
-        for entities in zone.entities:
-            for batch in batches(zone, entities, waiting(entities, np.arange(len(entities)))):
-                if len(batch := waiting(entities, batch)):
-                    yield Points(zone, entities, batch, self.affine)
+        for batch in zone.batches:
+            for chunk in chunks(zone, batch, waiting(batch, np.arange(len(batch)))):
+                chosen = waiting(batch, chunk)  # the points before these may have settled their regions
+                if len(chosen):
+                    yield Points(zone, batch, chosen, self.affine)
 
     def _impose(
         self, start: Combinations, zone: Zone, conditions: list[Condition], everywhere: bool, margin: float = _CLEAR
     ) -> tuple[Combinations, bool]:
         """What is left, and whether that may still violate a condition by less than the margin."""
-        conditions = self._open(start, conditions)[0]
+        conditions = self._open(start, conditions)
         if not conditions:
             return start, False
-        _ = zone.entities  # all ranks make them together
+        _ = zone.batches  # all ranks make them together
         left = start.copy()
         doubt = False
         with world.apart():
             for points in self._everywhere(zone, left, conditions) if everywhere else self._sample(zone):
-                for condition in self._open(left, conditions)[0]:
-                    doubt |= left.impose(points.rows(condition, left.basis.any(axis=(0, 2))), margin)
-        return left.agreed(start), world.anywhere(doubt)
+                for condition in self._open(left, conditions):
+                    doubt |= left.impose(points.rows(condition, left.in_use), margin)
+        return _agreed(start, left), world.anywhere(doubt)
 
     def _sweep(self, left: Combinations, conditions: Conditions) -> Combinations:
         """A few points rule out most of what can be. Only what survives them is tried at all points."""
         doubtful = []
-        for zone in self._in_order(conditions):
+        for zone in _in_order(conditions):
             left, doubt = self._impose(left, zone, conditions[zone], everywhere=False)
-            doubtful += [zone] * doubt
-        for zone in self._in_order(conditions):
+            if doubt:
+                doubtful.append(zone)
+        for zone in _in_order(conditions):
             varying = [
                 condition
-                for condition in self._open(left, conditions[zone])[0]
+                for condition in self._open(left, conditions[zone])
                 if zone.kind == "ds" or not all(product.is_uniform for product in condition)
             ]
             left, doubt = self._impose(left, zone, varying, everywhere=True)
-            doubtful += [zone] * doubt
+            if doubt:
+                doubtful.append(zone)
         for zone in dict.fromkeys(doubtful):
-            left = self._impose(left, zone, conditions[zone], everywhere=True)[0]
-            left = self._impose(left, zone, conditions[zone], everywhere=True, margin=1)[0]
+            left, _ = self._impose(left, zone, conditions[zone], everywhere=True)
+            left, _ = self._impose(left, zone, conditions[zone], everywhere=True, margin=1)
         return left
 
-    @staticmethod
-    def _in_order(conditions: Conditions) -> list[Zone]:
-        """Facets come last. They are many, and seldom matter by then."""
-        return sorted(conditions, key=lambda zone: ("dx", "ds", "dS").index(zone.kind))
-
-    def free_modes(self, reading: Reading) -> np.ndarray:
+    def free_modes(self, reading: Reading) -> Floats:
         """(modes, regions, candidates)"""
         left = Combinations(self.affine.in_space())
         conditions = _conditions(reading.products)
         divergences = reading.divergences
         if divergences:
-            unmoved = {z: [c for c in found if _is_unmoved(c, z, divergences)] for z, found in conditions.items()}
-            for zone in self._in_order(unmoved):
-                left = self._impose(left, zone, unmoved[zone], everywhere=False)[0]
+            unmoved = _unmoved(conditions, divergences)
+            for zone in _in_order(unmoved):
+                left, _ = self._impose(left, zone, unmoved[zone], everywhere=False)
         modes = self._sweep(left, conditions).packed()
         moved = [product for product in divergences if left.regions_using(self.affine.seen_by(product.own)).any()]
         if not moved:
@@ -127,22 +163,25 @@ class _Search:
         # A mode that is free cell by cell has been judged already, and with no large fluxes to hide a weak term.
         in_cells = {zone: listed for zone, listed in conditions.items() if zone.kind == "dx"}
         is_new = counts_of(self._sweep(by_parts, in_cells).packed()) < counts_of(found)
-        return larger(modes, found * is_new[:, None])[: np.maximum(counts_of(modes), counts_of(found) * is_new).max()]
+        new_modes = np.where(is_new[:, None], found, 0)
+        merged = larger(modes, new_modes)
+        return merged[: counts_of(merged).max()]
 
 
-def counts_of(modes: np.ndarray) -> np.ndarray:
+def counts_of(modes: Floats) -> Integers:
     """How many modes each region has."""
     return modes.any(axis=2).sum(axis=0)
 
 
-def larger(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def larger(first: Floats, second: Floats) -> Floats:
     """In each region, the set with more modes."""
     most = max(len(first), len(second))
     padded = [np.pad(modes, ((0, most - len(modes)), (0, 0), (0, 0))) for modes in (first, second)]
-    return np.where((counts_of(first) >= counts_of(second))[:, None], *padded)
+    first_has_more = counts_of(first) >= counts_of(second)
+    return np.where(first_has_more[:, None], *padded)
 
 
-def free_modes(form: PreparedForm, affine: AffineFields) -> tuple[np.ndarray, np.ndarray]:
+def free_modes(form: PreparedForm, affine: AffineFields) -> tuple[Floats, Floats]:
     """Those of the trial function, and those of the test function, each as (modes, regions, candidates)."""
     search = _Search(form, affine)
     trial, test = (Reading(form, affine.space, role, search.zones) for role in (TRIAL, TEST))

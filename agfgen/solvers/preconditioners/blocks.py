@@ -1,11 +1,11 @@
 """The preconditioners of elliptic and of Stokes-like systems."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 import scipy.sparse
 
+from agfgen.arrays import Floats
 from agfgen.assembly.assemble import assemble_operator
 from agfgen.assembly.integrals import PreparedForm
 from agfgen.assembly.operators import BlockOperator, Operator
@@ -13,128 +13,159 @@ from agfgen.assembly.parts import SparsePart, sparse_source
 from agfgen.forms.arguments import TestFunction, TrialFunction
 from agfgen.forms.form import dx
 from agfgen.jit.library import load_all
+from agfgen.linalg import vectors
 from agfgen.linalg.failures import NotPositiveError
-from agfgen.linalg.krylov import Apply, Fused
-from agfgen.linalg.vectors import mix
-from agfgen.parallel import world
+from agfgen.linalg.preconditioned import Apply
 from agfgen.parallel.threads import side_by_side
 from agfgen.solvers.analysis.equations import Equations
 from agfgen.solvers.analysis.fields import typical
 from agfgen.solvers.analysis.saddle import Saddle
 from agfgen.solvers.analysis.scaling import noise
 from agfgen.solvers.preconditioners.darcy import darcy_solver
-from agfgen.solvers.preconditioners.multigrid import Multigrid
+from agfgen.solvers.preconditioners.multigrid import VCycle
 from agfgen.solvers.preconditioners.patches import patches_source
 from agfgen.solvers.preconditioners.smoother import Smoother
+from agfgen.solvers.protocols import Preconditioner
+from agfgen.spaces.space import FunctionSpace
 
 # The multigrid falls short of the velocity, more so at higher orders, and the pressure does best to match that.
-_DAMPING_TIMES_ORDER, _DARCY_DAMPING = 1.1, 0.7
+_DAMPING_TIMES_ORDER = 1.1
+_DARCY_DAMPING = 0.7
 
 
-@dataclass(frozen=True)
-class Preconditioner:
-    apply: Apply
-    after_product: Fused | None
-    weights: np.ndarray  # for each field, what makes the plain norm of its unknowns comparable to the others'
+class _BlockTriangular:
+    """Solves for the parts in the order of `solvers`, each with what the earlier ones leave."""
+
+    def __init__(self, operator: BlockOperator, solvers: Mapping[int, Apply]) -> None:
+        self._blocks = operator.blocks
+        self._slices = operator.test.part_slices
+        self._solvers = solvers
+        self._order = list(solvers)
+
+    def apply(self, b: Floats, x: Floats) -> None:
+        """Uses up b."""
+        slices = self._slices
+        for position, i in enumerate(self._order):
+            rest = b[slices[i]]
+            for j in self._order[:position]:
+                self._blocks[i][j].apply(x[slices[j]], rest, scale=-1.0, base=rest)
+            self._solvers[i](rest, x[slices[i]])
+
+    def after_product(self, v: Floats, scratch: Floats, x: Floats) -> None:
+        """For b = A v. It uses up v, and each block serves the product and the elimination in one go."""
+        for i in self._order:
+            rows = self._slices[i]
+            rest = scratch[rows]
+            base = None
+            for block, columns in zip(self._blocks[i], self._slices, strict=True):
+                base = block.apply(v[columns], rest, base=base)
+            self._solvers[i](rest, x[rows])
+            if i != self._order[-1]:
+                vectors.subtract(v[rows], x[rows], out=v[rows])
 
 
-def _inverted(blocks: np.ndarray) -> np.ndarray:
+def _inverted(blocks: Floats) -> Floats:
     """Of positive blocks. Those of whole cells mostly repeat the one before, and are not inverted again."""
     is_new = np.ones(len(blocks), bool)
     is_new[1:] = np.any(blocks[1:] != blocks[:-1], axis=(1, 2))
-    return np.linalg.inv(blocks[is_new] * (1 + 1e-13 * np.eye(blocks.shape[1])))[np.cumsum(is_new) - 1]
+    inverses = np.linalg.inv(blocks[is_new] * (1 + 1e-13 * np.eye(blocks.shape[1])))
+    return inverses[np.cumsum(is_new) - 1]
 
 
-def _mass_inverse(matrix: scipy.sparse.csr_array, space: Any, joint: bool) -> Apply:
+def _block_jacobi(matrix: scipy.sparse.csr_array, space: FunctionSpace) -> Apply:
+    """Inverts the block of each root of a discontinuous space."""
+    size = space.element.size
+    entries = matrix.tocoo()
+    is_in_block = entries.row // size == entries.col // size
+    rows = np.zeros((space.dofmap.free, size))
+    rows[entries.row[is_in_block], entries.col[is_in_block] % size] = entries.data[is_in_block]
+    inverses = _inverted(space.dofmap.sum_up(rows).reshape(-1, size, size))
+
+    count = space.local_size
+    columns = np.repeat(np.arange(count, dtype=np.int32).reshape(-1, size), size, axis=0)
+    row_starts = np.arange(count + 1, dtype=np.int32) * size
+    inverse = scipy.sparse.csr_array((inverses.ravel(), columns.ravel(), row_starts), shape=(count, count))
+    return SparsePart(inverse).apply
+
+
+def _mass_inverse(matrix: scipy.sparse.csr_array, space: FunctionSpace, joint: bool) -> Apply:
     """Of a positive matrix that is close to a mass matrix."""
-    if space.continuous:
-        return Smoother(Operator(space, space, [SparsePart(matrix)]), 3, 3**space.domain.dim, joint)
-    size, entries = space.element.size, matrix.tocoo()
-    own = entries.row // size == entries.col // size
-    blocks = np.zeros((space.dofmap.free, size))
-    blocks[entries.row[own], entries.col[own] % size] = entries.data[own]
-    inverses = _inverted(space.dofmap.sum_up(blocks).reshape(-1, size, size))
-    columns = np.repeat(np.arange(space.local_size, dtype=np.int32).reshape(-1, size), size, axis=0)
-    entries = inverses.ravel(), columns.ravel(), np.arange(space.local_size + 1, dtype=np.int32) * size
-    return SparsePart(scipy.sparse.csr_array(entries, shape=(space.local_size,) * 2)).apply
-
-
-def multigrid_for(equations: Equations, joint: bool) -> Preconditioner:
-    """With `joint`, the unknowns near the walls get one sparse solve instead of dense patches."""
-    operator = equations.operator
-    copies = {n for i, row in enumerate(operator.blocks) for n in (1, row[i].copies, row[i].test.components)}
-    load_all([*map(sparse_source, copies), *(patches_source(n) for n in copies if not joint)])
-    return _saddle_point(equations, equations.saddle, joint) if equations.saddle else _elliptic(equations, joint)
+    if not space.continuous:
+        return _block_jacobi(matrix, space)
+    operator = Operator(space, space, [SparsePart(matrix)])
+    return Smoother(operator, degree=3, spread=3**space.domain.dim, joint=joint)
 
 
 def _elliptic(equations: Equations, joint: bool) -> Preconditioner:
     """A multigrid cycle for each part, with its couplings to those that are solved before it."""
     operator = equations.operator
-    driving = np.zeros(len(operator.blocks))
+    influence = np.zeros(len(operator.blocks))  # how many fields each part has a bearing on
     for field, reached in zip(equations.fields.members, equations.scales.reaches.T, strict=True):
-        driving[field.part] = max(driving[field.part], reached.sum())
-    order = np.argsort(driving, kind="stable")[::-1].tolist()  # which makes it exact for one-way couplings
-    cycles = {i: Multigrid(operator.blocks[i][i], joint) for i in order}
-    return Preconditioner(*_triangular(operator, cycles), 1 / equations.scales.units)
+        influence[field.part] = max(influence[field.part], reached.sum())
+    order = np.argsort(influence, kind="stable")[::-1].tolist()  # which makes it exact for one-way couplings
+    triangular = _BlockTriangular(operator, {i: VCycle(operator.blocks[i][i], joint) for i in order})
+    return Preconditioner(triangular.apply, triangular.after_product, weights=1 / equations.scales.units)
 
 
 def _schur(operator: BlockOperator, saddle: Saddle, joint: bool) -> tuple[float, Apply]:
     """Its sign, as the continuity equation may be written with either, and the inverse of its magnitude."""
-    block, weight = operator.blocks[saddle.pressure][saddle.pressure], saddle.coupling / saddle.viscosity
-    space = block.test
-    mass = assemble_operator(PreparedForm(weight * TrialFunction(space) * TestFunction(space) * dx), space, space, True)
-    schur = mass.blocks[0][0].matrix() - block.matrix()
+    stabilisation = operator.blocks[saddle.pressure][saddle.pressure]
+    space = stabilisation.test
+    form = saddle.coupling / saddle.viscosity * TrialFunction(space) * TestFunction(space) * dx
+    mass = assemble_operator(PreparedForm(form), space, space, all_sparse=True).blocks[0][0]
+    schur = mass.matrix() - stabilisation.matrix()
     diagonal = space.dofmap.sum_up(schur.diagonal())
-    sign = np.sign(world.total(diagonal.sum()))
-    if world.anywhere(not np.all(sign * diagonal > 0)):
+    sign = np.sign(vectors.total(diagonal))
+    if not vectors.all_nonzero(sign * diagonal > 0):
         raise NotPositiveError
     return sign, _mass_inverse(sign * schur, space, joint)
+
+
+def _saddle_weights(equations: Equations, saddle: Saddle) -> Floats:
+    """The two equations may be scaled apart, so the pressure is weighed by the force that it exerts."""
+    momentum = equations.operator.blocks[saddle.velocity]
+    gradient = momentum[saddle.pressure]
+    force = gradient @ noise(gradient.trial.local_size)
+    stiffness = typical(momentum[saddle.velocity].diagonal())
+    by_part = {saddle.velocity: 1.0, saddle.pressure: 5 * typical(force) / stiffness}
+    return np.sqrt(stiffness) * np.array([by_part[field.part] for field in equations.fields.members])
 
 
 def _saddle_point(equations: Equations, saddle: Saddle, joint: bool) -> Preconditioner:
     """Block triangular, with multigrid for the velocity and the stabilised mass matrix as Schur complement."""
     operator = equations.operator
-    u, p = saddle.velocity, saddle.pressure
-    space = operator.test.parts[p]
-    cycle, (sign, inverse) = side_by_side(
-        lambda: Multigrid(operator.blocks[u][u], joint), lambda: _schur(operator, saddle, joint)
+    u = saddle.velocity
+    p = saddle.pressure
+    cycle, (sign, mass_inverse) = side_by_side(
+        lambda: VCycle(operator.blocks[u][u], joint),
+        lambda: _schur(operator, saddle, joint),
     )
-    darcy = darcy_solver(cycle, operator.blocks[u][p], operator.blocks[p][u], saddle.viscosity, saddle.coupling)
+    darcy = darcy_solver(cycle, operator.blocks[u][p], operator.blocks[p][u], saddle)
     damping = 1 if darcy else _DAMPING_TIMES_ORDER / max(2, operator.test.parts[u].order)
 
-    def inverse_schur(b: np.ndarray, x: np.ndarray) -> None:
-        inverse(b, x)
-        mix(x, -sign * damping, x, -sign * _DARCY_DAMPING, darcy(b) if darcy else None)
+    def inverse_schur(b: Floats, x: Floats) -> None:
+        mass_inverse(b, x)
+        darcy_pressure = darcy(b) if darcy else None
+        vectors.axpby(-sign * damping, x, -sign * _DARCY_DAMPING, darcy_pressure, out=x)
 
-    solvers = {p: inverse_schur, u: cycle}
-    # The two equations may be scaled apart, so the pressure is weighed by the force that it exerts.
-    force = operator.blocks[u][p] @ noise(space.local_size)
-    stiffness = typical(operator.blocks[u][u].diagonal())
-    weights = {u: 1.0, p: 5 * typical(force) / stiffness}
-    by_field = np.sqrt(stiffness) * np.array([weights[field.part] for field in equations.fields.members])
-    return Preconditioner(*_triangular(operator, solvers), by_field)
+    triangular = _BlockTriangular(operator, {p: inverse_schur, u: cycle})
+    return Preconditioner(triangular.apply, triangular.after_product, _saddle_weights(equations, saddle))
 
 
-def _triangular(operator: BlockOperator, solvers: dict[int, Any]) -> tuple[Apply, Fused]:
-    """Solves for the parts in the order given, each with what the earlier ones leave."""
-    slices = operator.test.part_slices
+def _load_kernels(operator: BlockOperator, joint: bool) -> None:
+    """All at once, so that any that are new are compiled side by side."""
+    counts_of_copies = {1}
+    for i, row in enumerate(operator.blocks):
+        counts_of_copies |= {row[i].copies, row[i].test.components}
+    sources = [sparse_source(copies) for copies in counts_of_copies]
+    if not joint:
+        sources += [patches_source(copies) for copies in counts_of_copies]
+    load_all(sources)
 
-    def apply(b: np.ndarray, x: np.ndarray) -> None:
-        """Uses up b."""
-        for place, (i, solver) in enumerate(solvers.items()):
-            rest = b[slices[i]]
-            for j in list(solvers)[:place]:
-                operator.blocks[i][j].apply(x[slices[j]], rest, -1.0, rest)
-            solver(rest, x[slices[i]])
 
-    def after_product(v: np.ndarray, scratch: np.ndarray, x: np.ndarray) -> None:
-        """For b = A v. It uses up v, and each block serves the product and the elimination in one go."""
-        for place, (i, solver) in enumerate(solvers.items(), 1):
-            rest, base = scratch[slices[i]], None
-            for block, columns in zip(operator.blocks[i], slices, strict=True):
-                base = block.apply(v[columns], rest, 1.0, base)
-            solver(rest, x[slices[i]])
-            if place < len(solvers):
-                mix(v[slices[i]], -1, x[slices[i]], 1, v[slices[i]])
-
-    return apply, after_product
+def multigrid_for(equations: Equations, joint: bool) -> Preconditioner:
+    """With `joint`, the unknowns near the walls get one sparse solve instead of dense patches."""
+    _load_kernels(equations.operator, joint)
+    if equations.saddle:
+        return _saddle_point(equations, equations.saddle, joint)
+    return _elliptic(equations, joint)

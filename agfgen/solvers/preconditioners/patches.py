@@ -3,9 +3,8 @@
 from itertools import pairwise
 
 import numpy as np
-import scipy.sparse
-import scipy.sparse.linalg
 
+from agfgen.arrays import Floats, Integers
 from agfgen.assembly.gather import sparse_struct
 from agfgen.assembly.operators import Operator
 from agfgen.assembly.parts import SparsePart, unknowns_at
@@ -14,11 +13,11 @@ from agfgen.codegen.source import Source, plain_source
 from agfgen.domain.cut_mesh import CutMesh
 from agfgen.jit.library import Struct
 from agfgen.jit.team import balanced_ends, run
+from agfgen.linalg import vectors
+from agfgen.linalg.distributed import complete_rows
+from agfgen.linalg.factorisations import superlu_on_diagonal
 from agfgen.linalg.failures import NotPositiveError
 from agfgen.mesh.colouring import Blocks, blocks
-from agfgen.parallel import world
-from agfgen.parallel.halo import Halo
-from agfgen.parallel.rows import ask, own_rows, owners, send, with_columns
 
 _PATCH_CELLS = {2: 16, 3: 4}  # along each side
 
@@ -27,77 +26,72 @@ def patches_source(copies: int) -> Source:
     return plain_source("linalg/patches.c.j2", copies=copies, split=SPLIT)
 
 
-def _blocks(mesh: CutMesh, pieces: np.ndarray, staggered: bool) -> Blocks:
+def _blocks(mesh: CutMesh, pieces: Integers, staggered: bool) -> Blocks:
     return blocks(mesh.leaves[pieces], mesh.forest.partition, _PATCH_CELLS[mesh.dim], staggered)
 
 
-class Boundary:
-    """The rows of an operator at the nodes of every root that is cut or has cut cells.
+class WallRows:
+    """The rows of an operator at the nodes of every root that is cut or has cut cells. Unknowns are those of one copy.
 
     Under MPI a rank gets the whole rows of its patches. Their columns are its own unknowns, and then `halo`.
     """
 
-    def __init__(self, operator: Operator) -> None:
-        space, self.copies = operator.test, operator.copies
-        self.mesh = mesh = space.domain.mesh
-        self.components, aggregates = space.components // operator.copies, mesh.aggregates
-        cells = np.flatnonzero(aggregates.is_root & aggregates.holds_cut if space.extension else mesh.fractions < 1)
-        known = np.unique(space.dofmap.piece_to_nodes[cells])
-        self.relaxed = unknowns_at(known[known < space.dofmap.owned], self.components)
-        cells = cells[_blocks(mesh, cells, False).is_own | _blocks(mesh, cells, True).is_own]
-        nodes, members = np.unique(space.dofmap.piece_to_nodes[cells], return_inverse=True)
-        self.pieces = cells
-        self.members = members.reshape(len(cells), space.element.size)  # of each cell, among `nodes`
-        self.unknowns, self.matrix = unknowns_at(nodes, self.components), operator.rows(known)
-        self.halo: Halo | None = None
-        if world.SIZE > 1:
-            self._complete(unknowns_at(known, self.components), *global_numbers([(space.dofmap, self.components)]))
+    relaxed: Integers  # this rank's own unknowns at those nodes, whichever rank's patches they are in
+    pieces: Integers  # (pieces,): the roots in this rank's patches
+    piece_to_members: Integers  # (pieces, nodes of the element): numbered among the nodes of `pieces`
+    unknowns: Integers  # (rows,): at those nodes, rising
 
-    def _complete(self, rows: np.ndarray, numbers: np.ndarray, starts: np.ndarray) -> None:
-        """Most rows are whole already. Only those that another rank adds to, or needs, are sent round."""
-        (first, last), share = starts[world.RANK : world.RANK + 2], self.matrix
-        size = last - first
-        foreign_rows = rows[(rows >= size) & ((np.diff(share.indptr) > 0) | np.isin(rows, self.unknowns))]
-        (known_elsewhere,) = send(owners(starts, numbers[foreign_rows]), numbers[foreign_rows])
-        is_shared = np.arange(len(numbers)) >= size
-        is_shared[known_elsewhere - first] = True
-        partial = with_columns(share[np.flatnonzero(is_shared[rows])], numbers, starts[-1])
-        own, asking = own_rows(partial, numbers[rows[is_shared[rows]]], starts), is_shared[self.unknowns]
-        wanted = numbers[self.unknowns[asking]]
-        whole = ask(owners(starts, wanted), wanted, lambda asked: own[asked - first])
-        # Columns keep their numbers on this rank, and those that it did not know come after.
-        order, further = np.argsort(numbers), np.setdiff1d(whole.indices, numbers)
-        places = order[np.searchsorted(numbers, whole.indices, sorter=order).clip(max=len(numbers) - 1)]
-        places = np.where(
-            numbers[places] == whole.indices, places, len(numbers) + np.searchsorted(further, whole.indices)
-        )
-        numbers = np.append(numbers, further)
-        whole = scipy.sparse.csr_array((whole.data, places.astype(np.int32), whole.indptr), (len(wanted), len(numbers)))
-        share.resize(len(rows), len(numbers))
-        sources = np.where(asking, len(rows) + np.cumsum(asking) - 1, np.searchsorted(rows, self.unknowns))
-        self.matrix = scipy.sparse.vstack([share, whole], format="csr")[sources]
-        used = np.zeros(len(numbers), bool)
-        used[self.matrix.indices] = used[self.unknowns] = True
-        self.halo = Halo.of_numbers(starts, numbers[size:]).only(used[size:])
+    def __init__(self, operator: Operator) -> None:
+        space = operator.test
+        mesh = space.domain.mesh
+        self.mesh = mesh
+        self.copies = operator.copies
+        self.components = space.components // operator.copies
+
+        is_near_wall = mesh.aggregates.is_root & mesh.aggregates.holds_cut if space.extension else mesh.fractions < 1
+        known_pieces = np.flatnonzero(is_near_wall)
+        known_nodes = np.unique(space.dofmap.piece_to_nodes[known_pieces])
+        self.relaxed = unknowns_at(known_nodes[known_nodes < space.dofmap.owned], self.components)
+
+        aligned, staggered = (_blocks(mesh, known_pieces, shifted) for shifted in (False, True))
+        self.pieces = known_pieces[aligned.is_own | staggered.is_own]
+        nodes, members = np.unique(space.dofmap.piece_to_nodes[self.pieces], return_inverse=True)
+        self.piece_to_members = members.reshape(len(self.pieces), space.element.size)
+        self.unknowns = unknowns_at(nodes, self.components)
+
+        self.matrix = operator.rows(known_nodes)
+        self.halo = None
+        if SPLIT:
+            rows = unknowns_at(known_nodes, self.components)
+            local_to_global, rank_starts = global_numbers([(space.dofmap, self.components)])
+            self.matrix, self.halo = complete_rows(self.matrix, rows, self.unknowns, local_to_global, rank_starts)
 
 
 class JointSolve:
     """One sparse solve on all the unknowns. It is the stronger choice, but costly in 3D."""
 
-    def __init__(self, boundary: Boundary) -> None:
-        self.unknowns, self.copies = boundary.unknowns, boundary.copies
-        self.rows = SparsePart(boundary.matrix, boundary.copies)
-        block = boundary.matrix[:, self.unknowns].tocsc()
+    def __init__(self, rows: WallRows) -> None:
+        self._unknowns = rows.unknowns
+        self._rows = SparsePart(rows.matrix, rows.copies)
+        block = rows.matrix[:, rows.unknowns].tocsc()
         block.setdiag(block.diagonal() * (1 + 1e-13))  # a pocket with no other unknowns may be singular
         try:
-            self.factors = scipy.sparse.linalg.splu(block, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+            self._inverse = superlu_on_diagonal(block)
         except RuntimeError:
             raise NotPositiveError from None
 
-    def relax(self, b: np.ndarray, x: np.ndarray) -> None:
-        residual = b.reshape(-1, self.copies)[self.unknowns]
-        self.rows.apply(x, residual, -1.0, residual)
-        x.reshape(-1, self.copies)[self.unknowns] += self.factors.solve(residual)
+    def relax(self, b: Floats, x: Floats) -> None:
+        copies = self._rows.copies
+        residual = b.reshape(-1, copies)[self._unknowns]
+        self._rows.apply(x, residual, scale=-1.0, base=residual)
+        x.reshape(-1, copies)[self._unknowns] += self._inverse(residual)
+
+
+def _patch_members(rows: WallRows, patches: Blocks) -> tuple[Integers, Integers]:
+    """Each pair of a patch and one of its nodes, once and sorted."""
+    node_count = max(1, len(rows.unknowns) // rows.components)
+    pairs = patches.leaf_to_block[:, None] * node_count + rows.piece_to_members[patches.is_own]
+    return np.divmod(np.unique(pairs), node_count)
 
 
 class Patches:
@@ -106,46 +100,53 @@ class Patches:
     Boxes of one colour do not touch, and are solved side by side from the same x.
     """
 
-    def __init__(self, boundary: Boundary, staggered: bool) -> None:
-        self.source = patches_source(boundary.copies)
-        self.ghosts = boundary.halo and [Ghosts(boundary.halo, boundary.copies) for _ in ("b", "x")]
-        patches = _blocks(boundary.mesh, boundary.pieces, staggered)
-        count = max(1, len(boundary.unknowns) // boundary.components)
-        patch, nodes = np.divmod(
-            np.unique(patches.leaf_to_block[:, None] * count + boundary.members[patches.is_own]), count
-        )
-        sizes = np.bincount(patch) * boundary.components
+    members: Integers  # the rows of each patch, one patch after another
+    factors: Floats  # and its triangular factor, in single precision and in tiles of 4 × 4
+
+    def __init__(self, rows: WallRows, staggered: bool) -> None:
+        patches = _blocks(rows.mesh, rows.pieces, staggered)
+        member_to_patch, member_to_node = _patch_members(rows, patches)
+        sizes = np.bincount(member_to_patch) * rows.components
+        starts = np.append(0, np.cumsum(sizes))
         strips = (sizes + 3) // 4
-        starts, factor_starts = (np.append(0, np.cumsum(n)) for n in (sizes, 8 * strips * (strips + 1)))
-        self.struct = Struct(
+        factor_starts = np.append(0, np.cumsum(8 * strips * (strips + 1)))
+        self.source = patches_source(rows.copies)
+        self.members = unknowns_at(member_to_node.astype(np.int32), rows.components)
+        self.factors = np.empty(factor_starts[-1], np.float32)
+        self._job = Struct(
             "agf_patches",
             starts=starts,
             factor_starts=factor_starts,
-            members=unknowns_at(nodes.astype(np.int32), boundary.components),
-            unknowns=boundary.unknowns,
-            matrix=sparse_struct(boundary.matrix),
-            factors=np.empty(factor_starts[-1], np.float32),
-            corrections=np.empty(starts[-1] * boundary.copies),
+            members=self.members,
+            unknowns=rows.unknowns,
+            matrix=sparse_struct(rows.matrix),
+            factors=self.factors,
+            corrections=np.empty(starts[-1] * rows.copies),
         )
-        ends = np.append(np.searchsorted(patches.colours, world.distinct(patches.colours)), len(patches.colours))
-        self.colours = [
-            first + balanced_ends(factor_starts[first : last + 1], 10_000) for first, last in pairwise(ends)
+        self._b_ghosts = Ghosts(rows.halo, rows.copies) if rows.halo else None
+        self._x_ghosts = Ghosts(rows.halo, rows.copies) if rows.halo else None
+
+        colours = vectors.distinct(patches.colours)  # each rank takes part in the exchanges of them all
+        colour_starts = np.append(np.searchsorted(patches.colours, colours), len(patches.colours))
+        self._task_ends_by_colour = [
+            first + balanced_ends(factor_starts[first : last + 1], 10_000) for first, last in pairwise(colour_starts)
         ]
-        tasks = balanced_ends(factor_starts, max(10**5, factor_starts[-1] // 64))
-        if world.anywhere(run(self.source, "factor_patches", self.struct, tasks)):
+        task_ends = balanced_ends(factor_starts, max(10**5, factor_starts[-1] // 64))
+        status = run(self.source, "factor_patches", self._job, task_ends)
+        if rows.mesh.total(abs(status)):
             raise NotPositiveError
 
-    def relax(self, b: np.ndarray, x: np.ndarray) -> None:
+    def relax(self, b: Floats, x: Floats) -> None:
         """Under MPI the ranks exchange after each colour, so the result is that of one rank."""
-        self.struct.set(b=b, x=x)
-        if self.ghosts:
-            self.struct.set(b_ghosts=self.ghosts[0].fetch(b))
-        for ends in self.colours:
-            if self.ghosts:
-                self.struct.set(x_ghosts=self.ghosts[1].fetch(x))
-            run(self.source, "solve_patches", self.struct, ends)
-            if self.ghosts:
-                self.ghosts[1].clear()
-            run(self.source, "add_corrections", self.struct, ends)
-            if self.ghosts:
-                self.ghosts[1].add_to(x)
+        self._job.set(b=b, x=x)
+        if self._b_ghosts:
+            self._job.set(b_ghosts=self._b_ghosts.fetch(b))
+        for task_ends in self._task_ends_by_colour:
+            if self._x_ghosts:
+                self._job.set(x_ghosts=self._x_ghosts.fetch(x))
+            run(self.source, "solve_patches", self._job, task_ends)
+            if self._x_ghosts:
+                self._x_ghosts.clear()
+            run(self.source, "add_corrections", self._job, task_ends)
+            if self._x_ghosts:
+                self._x_ghosts.add_to(x)

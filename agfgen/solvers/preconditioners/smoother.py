@@ -3,94 +3,124 @@
 import numpy as np
 import scipy.sparse
 
+from agfgen.arrays import Flags, Floats
 from agfgen.assembly.operators import Operator
 from agfgen.assembly.parts import SparsePart, unknowns_at
+from agfgen.linalg import vectors
 from agfgen.linalg.failures import NotPositiveError
-from agfgen.linalg.vectors import dot, mix, norm
-from agfgen.parallel import world
 from agfgen.solvers.analysis.scaling import noise
-from agfgen.solvers.preconditioners.patches import Boundary, JointSolve, Patches
+from agfgen.solvers.preconditioners.patches import JointSolve, Patches, WallRows
 
 _LANCZOS_STEPS = 7
 
 
-def _less_rows(operator: Operator, dropped: np.ndarray) -> Operator:
+def _with_empty_rows(matrix: scipy.sparse.csr_array, emptied: Flags) -> scipy.sparse.csr_array:
+    kept = np.flatnonzero(~emptied)
+    rows = matrix[kept]
+    lengths = np.zeros(matrix.shape[0] + 1, int)
+    lengths[kept + 1] = np.diff(rows.indptr)
+    return scipy.sparse.csr_array((rows.data, rows.indices, np.cumsum(lengths)), shape=matrix.shape)
+
+
+def _less_rows(operator: Operator, dropped: Flags) -> Operator:
     """An operator that is right only in the other rows. Nearly all of the sparse part lies in the `dropped` ones."""
-    nodes, parts = operator.test.dofmap, list(operator.parts)
-    unwanted = nodes.spread(1.0 * dropped.reshape(-1, operator.test.components)) > 0
-    for place, part in enumerate(parts):
+    space = operator.test
+    is_dropped = space.dofmap.spread(dropped.reshape(-1, space.components).astype(float)) > 0
+    parts = list(operator.parts)
+    for number, part in enumerate(parts):
         if isinstance(part, SparsePart):
-            kept = np.flatnonzero(~unwanted.reshape(-1, part.copies)[:, 0])
-            rows, lengths = part.matrix[kept], np.zeros(part.matrix.shape[0] + 1, int)
-            lengths[kept + 1] = np.diff(rows.indptr)
-            matrix = scipy.sparse.csr_array((rows.data, rows.indices, np.cumsum(lengths)), shape=part.matrix.shape)
-            parts[place] = SparsePart(matrix, part.copies)
-    return Operator(operator.test, operator.trial, parts)
+            emptied = is_dropped.reshape(-1, part.copies)[:, 0]
+            parts[number] = SparsePart(_with_empty_rows(part.matrix, emptied), part.copies)
+    return Operator(space, operator.trial, parts)
+
+
+def _wall_solvers(rows: WallRows, joint: bool) -> list[JointSolve | Patches]:
+    if not vectors.size(rows.relaxed):
+        return []
+    if joint:
+        return [JointSolve(rows)]
+    return [Patches(rows, staggered=False), Patches(rows, staggered=True)]
 
 
 class Smoother:
-    """Damps the part of the spectrum from its top down to a fraction 1 / `spread` of that."""
+    """Damps the part of the spectrum from its top down to a fraction 1 / `spread` of that, with this `degree`."""
 
     def __init__(self, operator: Operator, degree: int, spread: float, joint: bool) -> None:
-        self.operator, self.degree = operator, degree
         diagonal = operator.diagonal()
-        if world.anywhere(not np.all(diagonal > 0)):
+        if not vectors.all_nonzero(diagonal > 0):
             raise NotPositiveError
-        boundary = Boundary(operator)
-        self.scale, self._residual = 1 / diagonal, np.empty(len(diagonal))
-        self._step = np.empty(len(diagonal) * (degree > 1))
-        self.scale[unknowns_at(boundary.relaxed, operator.copies)] = 0
-        self._bulk = _less_rows(operator, self.scale == 0)
-        self.near_walls: list[JointSolve | Patches] = []
-        if world.anywhere(len(boundary.relaxed)):
-            self.near_walls = [JointSolve(boundary)] if joint else [Patches(boundary, False), Patches(boundary, True)]
-        self.sweeps = 1 if operator.test.order < 3 else 2  # higher orders extrapolate further
+        wall_rows = WallRows(operator)
+        self._operator = operator
+        self._degree = degree
+        self._inverse_diagonal = 1 / diagonal  # (unknowns,), and 0 near the walls
+        self._inverse_diagonal[unknowns_at(wall_rows.relaxed, operator.copies)] = 0
+        self._residual = np.empty(len(diagonal))
+        self._step = np.empty(len(diagonal) if degree > 1 else 0)
+        self._bulk = _less_rows(operator, self._inverse_diagonal == 0)
+
+        wall_solvers = _wall_solvers(wall_rows, joint)
+        sweeps = 1 if operator.test.order < 3 else 2  # higher orders extrapolate further
+        self._wall_solvers_before = wall_solvers[:sweeps]
+        self._wall_solvers_after = wall_solvers[::-1][:sweeps]
+
         top = 1.1 * self._largest_eigenvalue()
-        self.centre, self.radius = top * (1 + 1 / spread) / 2, top * (1 - 1 / spread) / 2
+        self._centre = top * (1 + 1 / spread) / 2  # of the part of the spectrum that is damped
+        self._radius = top * (1 - 1 / spread) / 2
 
     def _largest_eigenvalue(self) -> float:
         """Of the scaled operator, by Lanczos steps, which also find a lone one that sits at a wall."""
-        root, image = np.sqrt(self.scale), np.empty(len(self.scale))
-        current, other = noise(len(root)), np.zeros(len(root))
-        matrix, coupling = np.zeros((_LANCZOS_STEPS + 1,) * 2), norm(current)
+        scales = np.sqrt(self._inverse_diagonal)
+        image = np.empty(len(scales))
+        current = noise(len(scales))
+        other = np.zeros(len(scales))  # the previous vector, which turns into the next
+        tridiagonal = np.zeros((_LANCZOS_STEPS + 1, _LANCZOS_STEPS + 1))
+        coupling = vectors.norm(current)
         for i in range(_LANCZOS_STEPS):
-            mix(current, 1 / coupling, current)
-            self._bulk.apply(mix(self._residual, 1, current, weights=root), image)
-            matrix[i, i] = dot(current, mix(other, 1, image, -coupling, other, root))
-            coupling = matrix[i + 1, i] = norm(mix(other, -matrix[i, i], current, 1, other))
+            vectors.scale(1 / coupling, current, out=current)
+            self._bulk.apply(vectors.multiply(scales, current, out=self._residual), image)
+            vectors.axpby(1, image, -coupling, other, out=other, weights=scales)
+            tridiagonal[i, i] = vectors.dot(current, other)
+            vectors.axpby(-tridiagonal[i, i], current, 1, other, out=other)
+            coupling = vectors.norm(other)
+            tridiagonal[i + 1, i] = coupling
             if coupling < 1e-10:
                 break
             current, other = other, current
-        return max(float(np.linalg.eigvalsh(matrix[:-1, :-1])[-1]), 1.0)
+        return max(float(np.linalg.eigvalsh(tridiagonal[:-1, :-1])[-1]), 1.0)
 
-    def residual(self, b: np.ndarray, x: np.ndarray) -> np.ndarray:
+    def residual(self, b: Floats, x: Floats) -> Floats:
         """Valid until the smoother is next used."""
-        return self.operator.apply(x, self._residual, -1.0, b)
+        return self._operator.apply(x, self._residual, scale=-1.0, base=b)
 
-    def _chebyshev(self, b: np.ndarray, x: np.ndarray, from_zero: bool) -> None:
-        def bulk_residual() -> np.ndarray:
-            return self._bulk.apply(x, self._residual, -1.0, b)
+    def _bulk_residual(self, b: Floats, x: Floats) -> Floats:
+        return self._bulk.apply(x, self._residual, scale=-1.0, base=b)
 
-        residual, ratio = b if from_zero else bulk_residual(), self.radius / self.centre
-        if self.degree > 1:
-            mix(self._step, 1 / self.centre, residual, weights=self.scale)
-        mix(x, 1 / self.centre, residual, 1, None if from_zero else x, self.scale)
-        for _ in range(self.degree - 1):
-            last, ratio = ratio, 1 / (2 * self.centre / self.radius - ratio)
-            mix(self._step, 2 * ratio / self.radius, bulk_residual(), ratio * last, self._step, self.scale)
-            mix(x, 1, self._step, 1, x)
+    def _chebyshev(self, b: Floats, x: Floats, from_zero: bool) -> None:
+        step = self._step
+        weights = self._inverse_diagonal
+        residual = b if from_zero else self._bulk_residual(b, x)
+        if self._degree > 1:
+            vectors.scale(1 / self._centre, residual, out=step, weights=weights)
+        vectors.axpby(1 / self._centre, residual, 1, None if from_zero else x, out=x, weights=weights)
+        ratio = self._radius / self._centre
+        for _ in range(self._degree - 1):
+            last_ratio = ratio
+            ratio = 1 / (2 * self._centre / self._radius - ratio)
+            residual = self._bulk_residual(b, x)
+            vectors.axpby(2 * ratio / self._radius, residual, ratio * last_ratio, step, out=step, weights=weights)
+            vectors.add(x, step, out=x)
 
-    def before(self, b: np.ndarray, x: np.ndarray) -> None:
+    def presmooth(self, b: Floats, x: Floats) -> None:
         """Fills x."""
         self._chebyshev(b, x, from_zero=True)
-        for solver in self.near_walls[: self.sweeps]:
+        for solver in self._wall_solvers_before:
             solver.relax(b, x)
 
-    def after(self, b: np.ndarray, x: np.ndarray) -> None:
-        for solver in self.near_walls[::-1][: self.sweeps]:
+    def postsmooth(self, b: Floats, x: Floats) -> None:
+        for solver in self._wall_solvers_after:
             solver.relax(b, x)
         self._chebyshev(b, x, from_zero=False)
 
-    def __call__(self, b: np.ndarray, x: np.ndarray) -> None:
-        self.before(b, x)
-        self.after(b, x)
+    def __call__(self, b: Floats, x: Floats) -> None:
+        self.presmooth(b, x)
+        self.postsmooth(b, x)
