@@ -145,6 +145,6 @@ def condition_number(matrix: scipy.sparse.sparray | scipy.sparse.spmatrix | Floa
     """
     if isinstance(matrix, Form):
         return _of_form(matrix)
-    if not (scipy.sparse.issparse(matrix) or isinstance(matrix, Floats)):
+    if not (scipy.sparse.issparse(matrix) or isinstance(matrix, np.ndarray)):
         raise AgfgenError(f"condition_number needs a matrix, such as assemble gives, not {brief(repr(matrix))}.")
     return on_whole_matrix(_of_matrix, matrix)
