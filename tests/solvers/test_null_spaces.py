@@ -129,7 +129,7 @@ def test_newton_finds_a_level_that_radiation_fixes():
 
 
 @both_solvers
-@pytest.mark.parametrize("dim", [2, slow(3)])
+@pytest.mark.parametrize("dim", [2, 3])
 def test_a_free_body_gets_no_rigid_motion(solver, dim):
     """A uniform strain is orthogonal to the rigid motions of a ball."""
     centre = (0.5, 0.48, 0.51)[:dim]

@@ -12,7 +12,7 @@ import agfgen as ag
 from agfgen import div, dot, ds, dx, grad, inner, lhs, nitsche, rhs, sym
 from agfgen.solvers import strategies
 
-all_solvers = pytest.mark.parametrize("solver", ["auto", pytest.param("direct", marks=pytest.mark.slow), "iterative"])
+all_solvers = pytest.mark.parametrize("solver", ["auto", "direct", "iterative"])
 
 
 @pytest.fixture(autouse=True)

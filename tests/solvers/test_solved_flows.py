@@ -16,7 +16,6 @@ from agfgen import (
 )
 
 
-@pytest.mark.slow
 def test_kovasznay_flow_converges_at_third_order():
     rate = 20 - math.sqrt(400 + 4 * math.pi**2)
     decay = sp.exp(rate * x)

@@ -70,7 +70,6 @@ def test_iterations_do_not_grow_with_the_grid():
     assert iterations(128) <= 1.25 * iterations(32)
 
 
-@pytest.mark.slow
 def test_default_tolerance_is_far_below_the_discretisation_error():
     problem = stokes_with_solution(unit_domain(2, 64, ~body(2)), *swirl(2), order=3)
     direct = problem.solve(solver="direct")
@@ -89,7 +88,6 @@ def test_a_huge_ambient_pressure_does_not_swamp_the_velocity():
     assert ag.errornorm(profile, flow.velocity) < 1e-6
 
 
-@pytest.mark.slow
 def test_results_do_not_depend_on_the_threads(monkeypatch):
     def solution(threads):
         monkeypatch.setenv("AGFGEN_THREADS", threads)
