@@ -27,7 +27,7 @@ from agfgen.problems.navier_stokes import NavierStokes
 from agfgen.problems.nitsche import nitsche
 from agfgen.problems.permeability import permeability
 from agfgen.problems.stokes import Stokes
-from agfgen.shapes.shape import Ball, Box, Cylinder, HalfSpace, LevelSet
+from agfgen.shapes.primitives import Ball, Box, Cylinder, HalfSpace, LevelSet
 from agfgen.solvers.conditioning import condition_number
 from agfgen.solvers.solve import solve
 from agfgen.spaces.function import Function

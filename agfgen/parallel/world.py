@@ -30,6 +30,7 @@ SIZE: int = COMM.size if DISTRIBUTED else 1
 _HOST = COMM.Split_type(MPI.COMM_TYPE_SHARED) if DISTRIBUTED else None
 
 _OUT_OF_STEP = "The ranks are in different calls to agfgen"
+_GO_BETWEENS = ("agfgen.parallel", "agfgen.linalg.vectors", "agfgen.domain.cut_mesh", "contextlib")  # modules
 _PROCESS = os.getpid()
 _is_apart = False  # while the ranks work each by itself
 
@@ -47,7 +48,7 @@ def abort(message: str | None) -> NoReturn:
 def _caller() -> str:
     """The function that asks for an exchange."""
     frame = inspect.currentframe()
-    while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith(("agfgen.parallel", "contextlib")):
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith(_GO_BETWEENS):
         frame = frame.f_back
     return frame.f_code.co_name if frame else ""
 
