@@ -50,6 +50,8 @@ class IterativeSolver:
         self._most = min(options.most_iterations, patience or options.most_iterations)
         self._tried: Sizes | None = None
         self._last: Sizes | None = None
+        self._sliver_weight = _SLIVER_WEIGHT
+        self._has_run_out = False  # of iterations
         self._hidden = 1.0  # how many times the error may exceed the preconditioner's estimate
         self._relative_rounding = np.zeros(equations.fields.shape)
 
@@ -68,7 +70,7 @@ class IterativeSolver:
         weights = equations.fields.spread(self.preconditioner.weights)
         if equations.has_slivers:
             held = equations.slivers
-            shares = np.where(equations.specks[held], _SPECK_WEIGHT, _SLIVER_WEIGHT)
+            shares = np.where(equations.specks[held], _SPECK_WEIGHT, self._sliver_weight)
             weights[held] = shares * np.minimum(weights[held], 1 / equations.scales.columns[held])
         if sizes is not None:
             weighed = self._evened(sizes) * self.preconditioner.weights
@@ -96,6 +98,7 @@ class IterativeSolver:
         parts = self.equations.space._slices
         stopping = Stopping(self._most, self._tolerance, 1, plain_excess, parts, _SLACK * self._tolerance)
         found = gmres(self._steps(), b, stopping)
+        self._has_run_out = found.iterations >= self._most
         if not found.relative <= (self._acceptable if found.iterations < self._most else self._tolerance):
             raise self._not_converged(found.iterations, found.relative)
         return found
@@ -142,6 +145,15 @@ class IterativeSolver:
         self._relative_rounding = sizes.ratios(self._hidden * rounding, 0, 1)
 
     def solve(self, b: np.ndarray, trial: bool = True) -> Solution:
+        try:
+            return self._solve(b, trial)
+        except SolverError:
+            if not self.equations.has_slivers or self._sliver_weight == _SPECK_WEIGHT or self._has_run_out:
+                raise
+        self._sliver_weight = _SPECK_WEIGHT  # it may have stalled on their rounding
+        return self._solve(b, trial)
+
+    def _solve(self, b: np.ndarray, trial: bool) -> Solution:
         equations = self.equations
         size = equations.norm(b)
         found = self._first_round(b, size)
