@@ -21,8 +21,9 @@ from agfgen.forms.form import Equation, Form, ds
 from agfgen.jit.library import recording
 from agfgen.mesh.grid import Grid
 from agfgen.problems.stokes import Stokes
+from agfgen.shapes.base import Shape
+from agfgen.shapes.primitives import Ball
 from agfgen.shapes.regions import LEVEL_SET, walls_of
-from agfgen.shapes.shape import Ball, Shape
 from agfgen.spaces.function import Function
 
 # The condition on each part of the sample domain's boundary. Slip has more terms on a curved wall.

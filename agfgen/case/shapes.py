@@ -14,7 +14,8 @@ from agfgen.case.entry import Entry
 from agfgen.forms.terminals import AXES
 from agfgen.io.images.image import Image
 from agfgen.io.surfaces.surface import Surface
-from agfgen.shapes.shape import DEFAULT_NAME, Ball, Box, Cylinder, HalfSpace, LevelSet, Shape
+from agfgen.shapes.base import DEFAULT_NAME, Shape
+from agfgen.shapes.primitives import Ball, Box, Cylinder, HalfSpace, LevelSet
 
 MAX_DEPTH = 20
 

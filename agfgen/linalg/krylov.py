@@ -16,7 +16,7 @@ from agfgen.linalg.failures import SolverError
 from agfgen.linalg.preconditioned import PreconditionedOperator
 from agfgen.linalg.vectors import Basis, norm
 from agfgen.parallel.resources import usable_memory
-from agfgen.progress import announce
+from agfgen.progress import Convergence, stage
 
 _SHORTEST_CYCLE = 10
 _LONGEST_CYCLE = 200
@@ -93,9 +93,10 @@ class _LeastSquares:
 class _Cycles:
     """Cycles of GMRES on one rank."""
 
-    def __init__(self, operator: PreconditionedOperator) -> None:
+    def __init__(self, operator: PreconditionedOperator, convergence: Convergence) -> None:
         self.iterations = 0
         self._operator = operator
+        self._convergence = convergence
         self._basis = Basis(len(operator.weights))
 
     def _orthogonalise(self, vector: Floats, column: Floats) -> float:
@@ -124,7 +125,7 @@ class _Cycles:
             remainder = self._orthogonalise(error, column)
             problem.append(column, remainder)
             self.iterations += 1
-            announce(f"solving: iteration {self.iterations}")
+            self._convergence.report(self.iterations, problem.error_norm)
             if problem.error_norm <= target:
                 break
         self._basis.add_combination(problem.solve(), x)
@@ -144,12 +145,12 @@ def _next_gain(shortfall: float) -> float:
     return gain ** (1 / cycles)
 
 
+@stage("solving")
 def gmres(operator: PreconditionedOperator, b: Floats, stopping: Stopping, start: Floats | None = None) -> Iterate:
     """Goes on until it has converged, stalls, or runs out of iterations. Norms weigh each unknown by its weight."""
     x = np.zeros(len(b)) if start is None else start * operator.weights
     residual = b.copy() if start is None else b - operator.multiply(x, np.empty(len(b)))
     error = np.empty(len(b))
-    cycles = petsc.PetscCycles(operator) if petsc.is_running() else _Cycles(operator)
     longest = _longest_cycle(b)
 
     operator.precondition(residual, error)
@@ -158,6 +159,8 @@ def gmres(operator: PreconditionedOperator, b: Floats, stopping: Stopping, start
     goal = error_norm / stopping.gain
     shortfall = max(error_norm / (stopping.tolerance * x_norm), stopping.gain) if error_norm else 0
     has_stalled = not math.isfinite(shortfall)
+    convergence = Convergence("iteration", error_norm, error_norm / max(shortfall, 1))
+    cycles = petsc.PetscCycles(operator, convergence) if petsc.is_running() else _Cycles(operator, convergence)
     while not (shortfall <= 1 or has_stalled or cycles.iterations >= stopping.max_iterations):
         previous = error_norm
         target = previous / _next_gain(shortfall)

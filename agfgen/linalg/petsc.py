@@ -16,7 +16,7 @@ from agfgen.linalg.factorisations import Inverse
 from agfgen.linalg.failures import SolverError
 from agfgen.linalg.preconditioned import PreconditionedOperator
 from agfgen.parallel.world import COMM, PETSc
-from agfgen.progress import announce
+from agfgen.progress import Convergence
 
 Value = TypeVar("Value")
 PetscObject: TypeAlias = Any  # petsc4py is optional, and is imported only under MPI
@@ -183,7 +183,7 @@ class _Shell:
 class PetscCycles:
     """Cycles of PETSc's Krylov method, which is GMRES unless its options say otherwise."""
 
-    def __init__(self, operator: PreconditionedOperator) -> None:
+    def __init__(self, operator: PreconditionedOperator, convergence: Convergence) -> None:
         krylov = PETSc.KSP().create(COMM)
         local_and_global = (len(operator.weights), PETSc.DECIDE)
         matrix = PETSc.Mat().createPython((local_and_global, local_and_global), _Shell(operator), COMM)
@@ -193,7 +193,7 @@ class PetscCycles:
         krylov.setGMRESRestart(_RESTART)
         krylov.getPC().setType("python")
         krylov.getPC().setPythonContext(_Shell(operator))
-        krylov.setMonitor(lambda _, step, size: announce(f"solving: iteration {step}"))
+        krylov.setMonitor(lambda _, step, size: convergence.report(step, size))
         with _explained():
             krylov.setFromOptions()
         self.krylov = krylov

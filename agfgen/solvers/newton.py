@@ -11,7 +11,7 @@ from agfgen.errors import AgfgenError, brief
 from agfgen.forms.form import Form
 from agfgen.forms.variation import derivative
 from agfgen.linalg import vectors
-from agfgen.progress import announce
+from agfgen.progress import Convergence, stage
 from agfgen.solvers.analysis.equations import Equations
 from agfgen.solvers.linear import LinearSystem
 from agfgen.solvers.options import Info, Options
@@ -161,10 +161,12 @@ class Newton:
     def _iterate(self, x: Floats) -> None:
         residual = self._residual_at(x)
         progress = _Progress(self.tolerance)
+        convergence = Convergence("step", 1, self.tolerance)
         while vectors.any_nonzero(residual):
             if len(self.history) == self.max_steps:
                 raise NewtonError(f"it was still going after {self.max_steps} steps.")
-            announce(f"Newton step {len(self.history) + 1}")
+            fall = self.history[-1] / self.history[0] if self.history and self.history[0] else 1
+            convergence.report(len(self.history) + 1, fall)
             system, step = self._step(x, residual)
             equations = system.equations
             has_converged = progress.has_converged(equations, x + step, step, residual)
@@ -185,7 +187,8 @@ class Newton:
     def solve(self) -> Info:
         start = np.concatenate([function.values for function in self.functions])
         try:
-            self._iterate(start)
+            with stage("Newton's method"):
+                self._iterate(start)
         except BaseException as failure:
             self._set(start)
             if not isinstance(failure, NewtonError):

@@ -10,7 +10,7 @@ from agfgen.errors import AgfgenError, brief
 from agfgen.forms.form import Equation, Form, as_form
 from agfgen.forms.variation import has_trial
 from agfgen.jit.library import load_all
-from agfgen.progress import announce
+from agfgen.progress import stage
 from agfgen.solvers.analysis.evidence import warn_of_doubts
 from agfgen.solvers.newton import Newton
 from agfgen.solvers.options import Info, Options, Solver
@@ -26,7 +26,6 @@ def _checked_unknowns(uh: object) -> tuple[Function, ...]:
 
 
 def _solve_linear(left: Form, right: Form, uh: object, options: Options) -> tuple[tuple[Function, ...], Info]:
-    announce("assembling")
     started = time.perf_counter()
     a = PreparedForm(left)
     L = PreparedForm(right, a.domain)
@@ -49,7 +48,6 @@ def _solve_linear(left: Form, right: Form, uh: object, options: Options) -> tupl
     system = system_for(left, a, options)
     assembly_seconds += system.assembly_seconds
 
-    announce("solving")
     solution = system.solve(b)
     warn_of_doubts(system.equations, solution)
     for function, unknowns in zip(functions, space.part_slices, strict=True):
@@ -150,7 +148,8 @@ def solve(
     options = Options(solver, tolerance, max_iterations)
     right = as_form(equation.right, "The right-hand side")
     if uh is None or has_trial(equation.left):
-        functions, facts = _solve_linear(equation.left, right, uh, options)
+        with stage("solving"):
+            functions, facts = _solve_linear(equation.left, right, uh, options)
     else:
         functions, facts = _solve_nonlinear(equation.left, right, uh, options)
     if info is not None:

@@ -7,11 +7,9 @@ from agfgen import checks
 from agfgen.arrays import Floats, Point
 from agfgen.errors import AgfgenError, brief
 from agfgen.forms.data import Expression, as_shaped
-from agfgen.shapes.base import DEFAULT_NAME, Recipe, Shape, checked_name, checked_shape, unit_vector
+from agfgen.shapes.base import DEFAULT_NAME, Recipe, Shape, checked_name, unit_vector
 from agfgen.shapes.formulas.branches import negative_region, with_present_values
 from agfgen.shapes.regions import ROUND, Group, Placement, Region, Side, Wall, everything, group, half_space
-
-__all__ = ["DEFAULT_NAME", "Ball", "Box", "Cylinder", "HalfSpace", "LevelSet", "Shape", "checked_shape"]
 
 
 def _printed(point: Floats) -> str:
