@@ -67,6 +67,7 @@ nav:
   - Running:
       - output.md
       - storage.md
+      - progress.md
       - mpi.md
       - kernels.md
   - Look-up:
@@ -87,4 +88,3 @@ nav:
       - CHANGELOG.md
       - CONTRIBUTING.md
       - architecture.md
-      - progress.md

@@ -189,7 +189,7 @@ def test_errornorm_in_3d_of_data_without_z():
     assert errornorm(sp.sin(x), f, "H10") ** 2 == pytest.approx(2 * (1.5 + math.sin(2) / 4))
 
 
-def test_a_scalar_function_prints_as_a_symbol():
+def test_a_scalar_function_can_be_renamed_in_latex():
     f = ag.Function(ag.FunctionSpace(ag.Domain(ag.Grid((0, 0), (1, 1), 2)), "Q", 1))
     assert (str(2 * f), sp.pretty(f), sp.latex(f)) == ("2*f", "f", "f")
     assert sp.latex(2 * f, symbol_names={f: "T"}) == "2 T"
