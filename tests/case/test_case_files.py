@@ -155,6 +155,7 @@ def test_half_of_poiseuille_flow(read, ends):
     assert flow.flux("xmax") == pytest.approx(24 / (3 * 2))  # G h³ / 3μ
 
 
+@pytest.mark.slow
 def test_options_reach_the_library(read):
     case = read(
         f"version = 1\n{GRID}periodic = ['x']\nroot_fraction = 0.5\n[boundary]\n'*'.velocity = [0, 0]\n"

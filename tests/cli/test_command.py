@@ -61,6 +61,7 @@ def test_periodic_summary(command):
     assert list(map(float, row[1:])) == pytest.approx([0.7, 0, 0], abs=1e-5)
 
 
+@pytest.mark.slow
 def test_valve_bears_the_pressure_drop(command):
     report = json.loads(command("run", EXAMPLES / "valve.toml", "--cells", 12, "--json")[1])
     drag = report["force"]["pipe"][0] + report["force"]["disc"][0]

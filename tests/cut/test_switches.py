@@ -144,6 +144,7 @@ def test_branch_that_is_taken_only_on_a_face(guard):
     assert assemble(sp.Piecewise((Mod(y, 0.3), guard), (0, True)) * ds(domain=SQUARE)) == pytest.approx(0.14)
 
 
+@pytest.mark.slow
 def test_three_dimensions():
     ball = Domain(Grid((-1, -1.1, -1.05), (1.1, 1, 1), 6), ag.Ball((0, 0, 0), R))
     layers = [(0.3 * i, 0.3 * i + 0.1) for i in range(-3, 3)]

@@ -133,6 +133,7 @@ def test_the_ends_of_a_body_stay_open():
     assert area(pipe, "wall") == exactly(2 * polygon_measures(1, 12)[1])
 
 
+@pytest.mark.slow
 def test_case_file(tmp_path):
     duct(tmp_path)
     (tmp_path / "case.toml").write_text(

@@ -104,6 +104,7 @@ def test_key_depends_on_the_generator_and_the_templates_but_not_on_their_place(n
     assert cache.cache_key(SOURCE) != key
 
 
+@pytest.mark.slow
 def test_a_warm_run_neither_compiles_nor_imports_jinja2(python, settings, tmp_path):
     settings.setenv("CC", wrapper(tmp_path))
     assert python.output("-c", SCRIPT, PYTHONHASHSEED=1) == f"{WEIGHTS} True"
@@ -215,6 +216,7 @@ def homeless(settings, tmp_path):
     return tmp_path / "tmp" / f"agfgen-{os.getuid()}"
 
 
+@pytest.mark.slow
 def test_without_a_writable_home_the_cache_still_gets_warm(python, homeless):
     assert [python.output("-c", SCRIPT) for _ in range(2)] == [f"{WEIGHTS} True", f"{WEIGHTS} False"]
     assert list(homeless.glob("*/*.so"))

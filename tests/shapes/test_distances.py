@@ -90,6 +90,7 @@ def test_levels_that_touch_zero_or_rest_on_it(level, expected):
     assert measures(ag.LevelSet(level), 2, 10) == pytest.approx(expected, rel=1e-12)
 
 
+@pytest.mark.slow
 def test_a_blend_with_a_far_body_leaves_a_box_as_it_is():
     level = smooth_union(box((x + 0.4, y), (0.3, 0.5)), length((x - 0.6, y)) - 0.2, 0.1)
     assert measures(ag.LevelSet(level), 2, 15) == pytest.approx((0.6 + 0.04 * pi, 3.2 + 0.4 * pi), rel=1e-10)

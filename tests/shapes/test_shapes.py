@@ -148,6 +148,7 @@ def test_box_faces_are_cut_and_keep_walls_that_lie_in_them():
     assert measures(domain, "xmax")[1] == pytest.approx(0.09 * pi, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_thousand_balls_need_no_kernel():
     centres = (np.indices((10, 10, 10)).reshape(3, -1).T + np.random.default_rng(0).uniform(0.45, 0.55, (1000, 3))) / 10
     with recording() as sources:

@@ -316,6 +316,7 @@ def test_weak_springs_on_a_rim_hold_a_rotation(solver, stiffness):
     assert uh.at((0.7, 0.4)) == pytest.approx([0.2, 1.4], rel=1e-6)
 
 
+@pytest.mark.slow
 @both_solvers
 @pytest.mark.parametrize("start", [0, slow(0.3)])
 @pytest.mark.parametrize("current", [slow(1e-1), 1e-9])
