@@ -16,10 +16,29 @@ from agfgen.shapes.surfaces.triangles import edge_ends, equal_rows
 _SINGLE_PRECISION = 1.2e-7  # of mesh files, relative to a coordinate
 _HALVINGS = 2**12
 _MOST_SNAP = 1e-4  # cells
+_ROUGHNESS = 1e-5  # of a flat end, relative to a coordinate, once a CAD program has turned it and printed six digits
+_MOST_FLATTENING = 5e-3  # cells
 
 
 def cutter_source(dim: int, polyhedra: bool = False) -> Source:
     return plain_source("cut/cutter.c.j2", dim=dim, polyhedra=polyhedra)
+
+
+def _flatten_ends(grid: Grid, triangles: Floats, reach: Floats) -> None:
+    """Puts each flat end that all but lies in a face of the box into it, in place. Everything is in cells.
+
+    A curved wall that touches the face is left alone. It is told by having far more area a little further off.
+    """
+    for axis, end in np.ndindex(3, 2):
+        face = end * grid.cells[axis]
+        gaps = abs(triangles[:, :, axis] - face)
+        if not np.any((gaps > 0) & (gaps <= reach[axis])):
+            continue
+        is_near = gaps.max(axis=1) <= 100 * reach[axis]
+        near = triangles[is_near]
+        areas = abs(np.cross(near[:, 1] - near[:, 0], near[:, 2] - near[:, 0])[:, axis])
+        if areas[gaps[is_near].max(axis=1) <= reach[axis]].sum() > areas.sum() / 2:
+            triangles[:, :, axis][gaps <= reach[axis]] = face
 
 
 def _corners(window: Window, wall: Wall) -> Floats:
@@ -40,6 +59,8 @@ def _corners(window: Window, wall: Wall) -> Floats:
     nearest = np.rint(corners * _HALVINGS) / _HALVINGS  # or on a face of a box that the cutter splits off
     np.copyto(corners, nearest, where=abs(corners - nearest) <= 4 * grid.tolerance)
     corners = corners.reshape(faces.shape)
+    if wall.faces.has_rough_ends:
+        _flatten_ends(grid, corners, np.minimum(_ROUGHNESS * abs(to_cells) @ furthest, _MOST_FLATTENING))
     return corners if np.linalg.det(to_cells) > 0 else np.ascontiguousarray(corners[:, ::-1])
 
 

@@ -55,6 +55,7 @@ class Faces:
     patches: Integers | None = None  # (faces,): each one's place in `names`
     open_names: frozenset[str] = frozenset()  # of patches, which close a body only with others
     shells: Shells | None = None  # the same faces with shared vertices, if they may be fused with other meshes
+    has_rough_ends: bool = False  # whether a flat end may be uneven by its file's rounding
     laid_out: dict[object, Any] = field(default_factory=dict)  # the cutter's cache
 
 
@@ -195,12 +196,13 @@ def polyhedron(
     patches: Integers,
     open_names: frozenset[str] = frozenset(),
     shells: Shells | None = None,
+    has_rough_ends: bool = True,
 ) -> Side:
     """The inside of a closed mesh, (faces, 3, 3), whose faces are turned outwards and which does not cross itself."""
     points = np.einsum("ij,pj->ip", np.linalg.inv(placement.matrix), triangles.reshape(-1, 3))
     bounds = placement.origin + np.array([points.min(axis=1), points.max(axis=1)])
     several_names = names if len(set(names)) > 1 else ()
-    faces = Faces(lambda wraps, boxes: triangles, bounds, several_names, patches, open_names, shells)
+    faces = Faces(lambda wraps, boxes: triangles, bounds, several_names, patches, open_names, shells, has_rough_ends)
     return Side(Wall(POLYHEDRON, placement, names[0], faces=faces))
 
 

@@ -146,3 +146,18 @@ def test_case_file(tmp_path):
     fluxes = json.loads(done.stdout)["flux"]
     assert (fluxes["outlet"], fluxes["zmax"]) == pytest.approx((DUCT_FLUX, DUCT_FLUX), rel=0.01)
     assert "no wall" not in done.stderr
+
+
+def test_ends_that_a_files_rounding_left_uneven_lie_in_the_faces():
+    tilt = np.eye(3) + 5e-7 * np.array([[0, 1, -1], [-1, 0, 1], [1, -1, 0]])
+    corners = (box((-20, -20, -20), (20, 20, 20)) @ tilt).reshape(-1, 3)
+    cube = ag.Surface(corners, np.arange(36).reshape(12, 3))
+    domain = ag.Domain(ag.Grid(*cube.bounds, 4), cube)
+    assert domain.boundaries == ["xmin", "xmax", "ymin", "ymax", "zmin", "zmax"]
+    assert ag.assemble(1 * ds("xmin", domain=domain)) == pytest.approx(1600, rel=1e-5)
+
+
+def test_a_fine_curved_wall_that_touches_a_face_is_not_flattened():
+    corners = tube(0, 1, 0, 1, 3000).reshape(-1, 3)
+    rod = ag.Surface(corners, np.arange(len(corners)).reshape(-1, 3))
+    assert ag.Domain(ag.Grid(*rod.bounds, 4), rod).boundaries == ["zmin", "zmax", "surface"]

@@ -204,12 +204,13 @@ class Surface(Shape, kind="surface"):
         shells = mesh.shells
         open_names = frozenset(_patch_names(shells, mesh.names) if mesh.patches is None else mesh.patches)
         fusible = None if mesh.patches is None or len(shells.ends) > 1 else shells
+        has_rough_ends = mesh.patches is not None  # a surface that was saved without patches keeps the cut that it had
         corners = shells.vertices[shells.faces]
         sides = []
         for solids, triangles in zip(shells.split(shells.solids), shells.split(corners), strict=True):
             present, patches = np.unique(solids, return_inverse=True)
             names = tuple(mesh.names[solid] for solid in present)
-            sides.append(regions.polyhedron(placement, names, triangles, patches, open_names, fusible))
+            sides.append(regions.polyhedron(placement, names, triangles, patches, open_names, fusible, has_rough_ends))
         bodies: dict[int, list[Region]] = {int(shell): [sides[shell]] for shell in np.flatnonzero(shells.owners < 0)}
         for cavity in np.flatnonzero(shells.owners >= 0):
             bodies[int(shells.owners[cavity])].append(~sides[cavity])
