@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from agfgen.assembly.assemble import integrate
+from agfgen.assembly.assemble import assemble
 from agfgen.assembly.integrals import PreparedForm
 from agfgen.codegen.kernels import constraint_source, element_source, pair_source
 from agfgen.codegen.source import Source
@@ -90,7 +90,7 @@ def _add_stokes(kernels: KernelSet, domain: Domain, order: int, extension: str) 
             with kernels.loaded_as(f"force {_CONDITIONS[part]}"):
                 flow.force(part)
                 for component in FacetNormal(domain):  # an ambient pressure adds these
-                    integrate(component * ds(part))
+                    assemble(component * ds(part))
             with kernels.loaded_as(f"flux {_CONDITIONS[part]}"):
                 flow.flux(part)
 

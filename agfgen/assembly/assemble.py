@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import TypeAlias
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -20,10 +20,8 @@ from agfgen.progress import counted, stage
 from agfgen.spaces.coefficients import domains_in
 from agfgen.spaces.space import FunctionSpace, Space
 
-Assembled: TypeAlias = float | Floats | scipy.sparse.csr_array
 
-
-def assemble(form: Form) -> Assembled:
+def assemble(form: Form) -> Any:  # its type depends on the form, and a union would make each caller test it
     """Integrates a form.
 
     Parameters
@@ -58,22 +56,7 @@ def assemble(form: Form) -> Assembled:
     return assemble_operator(prepared, prepared.test, prepared.trial, all_sparse=True).matrix()
 
 
-def integrate(form: Form) -> float:
-    """`assemble`, for a form that is known to have no test function."""
-    return float(assemble(form))
-
-
-def load_vector(form: Form) -> Floats:
-    """And for one that is known to have a test function alone."""
-    return np.asarray(assemble(form))
-
-
-def sparse_matrix(form: Form) -> scipy.sparse.csr_array:
-    """And for one that is known to have both."""
-    return assemble(form)
-
-
-def _zero_like(form: Form) -> Assembled:
+def _zero_like(form: Form) -> float | Floats | scipy.sparse.csr_array:
     """sympy turns 0 * v into 0 before a measure sees it, and then only a plain zero can be given."""
     if form.sample is None or not domains_in([form.sample.integrand]):
         return 0.0

@@ -2,7 +2,7 @@
 
 import math
 
-from agfgen.assembly.assemble import integrate
+from agfgen.assembly.assemble import assemble
 from agfgen.errors import AgfgenError, brief, choices
 from agfgen.forms.data import Data, as_shaped, entries
 from agfgen.forms.form import dx
@@ -45,5 +45,5 @@ def errornorm(exact: Data, uh: Function, norm: str = "L2") -> float:
     slopes = [slope for error in errors for slope in grad(error, space.domain.dim)] if norm != "L2" else []
     square = sum(error**2 for error in (slopes if norm == "H10" else errors + slopes))
     # One Gauss point more than assembly takes, since the error is unusually small at those.
-    integral = integrate(square * dx(degree=2 * max(space.order, 2) + 3, domain=space.domain))
+    integral = assemble(square * dx(degree=2 * max(space.order, 2) + 3, domain=space.domain))
     return math.sqrt(abs(integral))  # the rules of fine surfaces have some negative weights

@@ -7,7 +7,7 @@ from typing import TypedDict
 import numpy as np
 import sympy as sp
 
-from agfgen.assembly.assemble import integrate
+from agfgen.assembly.assemble import assemble
 from agfgen.case.arithmetic import Value
 from agfgen.case.entry import Entry
 from agfgen.case.shapes import coordinates
@@ -34,7 +34,7 @@ class StokesConditions(TypedDict):
 def check_finite(entry: Entry, data: Sequence[Value], measure: Measure) -> None:
     """Finds what only the domain can show, as with sqrt(x) where x is negative."""
     with entry.blamed():
-        if not all(isinstance(value, float) or math.isfinite(integrate(value * measure)) for value in data):
+        if not all(isinstance(value, float) or math.isfinite(assemble(value * measure)) for value in data):
             raise entry.error("The expression is not a finite real number everywhere that it applies.")
 
 

@@ -1,6 +1,6 @@
 """Gives each part of the boundary its one condition."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -15,7 +15,10 @@ from agfgen.shapes.base import DEFAULT_NAME
 REST = "*"
 
 Key: TypeAlias = str | tuple[str, ...]  # a name of a part of the boundary, several names, or REST
-Conditions: TypeAlias = Mapping[Key, Data]
+# Type checkers want the very type of the keys, which for a dictionary with both kinds they take to be Sequence[str].
+Conditions: TypeAlias = (
+    Mapping[Key, Data] | Mapping[str, Data] | Mapping[tuple[str, ...], Data] | Mapping[Sequence[str], Data]
+)
 
 
 @dataclass(frozen=True)

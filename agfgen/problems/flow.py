@@ -3,7 +3,7 @@
 import numpy as np
 
 from agfgen.arrays import Floats
-from agfgen.assembly.assemble import integrate
+from agfgen.assembly.assemble import assemble
 from agfgen.domain.domain import Domain
 from agfgen.domain.measures import batches_of
 from agfgen.forms.arguments import FacetNormal
@@ -22,7 +22,7 @@ def _area(domain: Domain, parts: tuple[str, ...]) -> float:
 
 
 def _integrals(vector: Expression, measure: Measure) -> Floats:
-    return np.array([integrate(entry * measure) for entry in vector])
+    return np.array([assemble(entry * measure) for entry in vector])
 
 
 def ambient_pressure(domain: Domain, conditions: list[Condition]) -> float:
@@ -34,7 +34,7 @@ def ambient_pressure(domain: Domain, conditions: list[Condition]) -> float:
     if not domain.mesh.regions_with(is_open).all():
         return 0.0
     n = FacetNormal(domain)
-    push = sum(integrate(dot(c.data, n) * c.ds) for c in conditions if c.kind == "traction")
+    push = sum(assemble(dot(c.data, n) * c.ds) for c in conditions if c.kind == "traction")
     return -push / _area(domain, openings)
 
 
@@ -131,5 +131,5 @@ class Flow(Result):
         for _, condition, measure in self._parts(name):
             if condition.kind != "slip":
                 velocity = condition.data if condition.kind == "velocity" else self.velocity
-                flux += integrate(dot(velocity, FacetNormal(self.domain)) * measure)
+                flux += assemble(dot(velocity, FacetNormal(self.domain)) * measure)
         return flux

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from agfgen.arrays import Floats
-from agfgen.assembly.assemble import sparse_matrix
+from agfgen.assembly.assemble import assemble
 from agfgen.domain.domain import Domain
 from agfgen.forms.arguments import CellSize, FacetNormal, TestFunction, TrialFunction
 from agfgen.forms.data import Expression
@@ -54,7 +54,7 @@ class Penalties:
     def _blocks(self, form: Form) -> Floats:
         """The dense block of each aggregate that holds a cut cell."""
         size = self.space.element.size
-        entries = sparse_matrix(form)[np.flatnonzero(np.repeat(self.holds_cut, size))].tocoo()
+        entries = assemble(form)[np.flatnonzero(np.repeat(self.holds_cut, size))].tocoo()
         blocks = np.zeros((entries.shape[0], size))
         blocks[entries.row, entries.col % size] = entries.data
         return blocks.reshape(-1, size, size)

@@ -4,12 +4,11 @@ from typing import Unpack
 
 import numpy as np
 
-from agfgen.assembly.assemble import integrate
+from agfgen.assembly.assemble import assemble
 from agfgen.domain.domain import Domain
 from agfgen.domain.regions import percolating_regions
 from agfgen.errors import AgfgenError, brief, choices, warn
 from agfgen.forms.arguments import checked_domain
-from agfgen.forms.data import entries
 from agfgen.forms.form import dx
 from agfgen.forms.terminals import AXES
 from agfgen.mesh.grid import face_name
@@ -39,14 +38,14 @@ def driven_flow(
         return 0.0, None
     # Nothing flows in the other regions, and they are often too small to resolve.
     domain = domain.of_regions(regions)
-    ends = () if domain.grid.wraps[number] else (face_name(number, 0), face_name(number, 1))
+    ends: tuple[str, ...] = () if domain.grid.wraps[number] else (face_name(number, 0), face_name(number, 1))
     if not share_out(domain, ends)[REST]:
         raise AgfgenError("No wall holds the fluid back, so the permeability is infinite. Put a solid in the box.")
     # A body force between open ends is the same as a pressure drop, and also serves a periodic axis.
     force = np.eye(domain.dim)[number]
     extension = "serendipity" if order < 2 * domain.dim else "standard"
     flow = Stokes(domain, order, extension, force=force, velocity={"*": 0}, traction={ends: 0}).solve(**options)
-    flow_rate = integrate(entries(flow.velocity)[number] * dx)
+    flow_rate = assemble(flow.velocity[number] * dx)
     return flow_rate / float(np.prod(domain.grid.extent)), flow
 
 

@@ -8,7 +8,7 @@ from typing import Generic, TypeVar, Unpack
 import scipy.sparse
 
 from agfgen import checks
-from agfgen.assembly.assemble import sparse_matrix
+from agfgen.assembly.assemble import assemble
 from agfgen.domain.domain import Domain
 from agfgen.forms.arguments import checked_domain
 from agfgen.forms.data import Expression
@@ -99,7 +99,7 @@ class Problem(ABC, Generic[ResultType]):
         >>> cavity.matrix().shape  # 25 nodes with two components, and 4 cells with a linear pressure
         (62, 62)
         """
-        return sparse_matrix(self.forms[0])
+        return assemble(self.forms[0])
 
     def solve(self, **options: Unpack[SolveOptions]) -> ResultType:
         """Solves the problem with its Constants and Functions as they are now.

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import sympy as sp
@@ -17,6 +17,11 @@ from agfgen.forms.terminals import Constant, Field, Parameter, Tensor, terminals
 from agfgen.spaces.coefficients import Coefficients, domains_in
 from agfgen.spaces.evaluation import Evaluator, Storage, values_at_nodes
 from agfgen.spaces.space import FunctionSpace, MixedSpace, Space
+
+if TYPE_CHECKING:  # every Function is a sympy scalar or matrix, through a subclass
+    from sympy import MatrixExpr as _Symbolic
+else:
+    _Symbolic = object
 
 
 def snapshot(expression: Expression, keep: Sequence["Function"] = ()) -> Expression:
@@ -35,7 +40,7 @@ def snapshot(expression: Expression, keep: Sequence["Function"] = ()) -> Express
     return expression.xreplace({old: new for old, new in copies.items() if old != new})
 
 
-class Function:
+class Function(_Symbolic):
     """A member of a space, zero at first. It is a sympy scalar or matrix, so forms can use it.
 
     Parameters
@@ -72,6 +77,9 @@ class Function:
         if name == "value":  # a slip that would leave a time loop standing still
             raise AgfgenError("A Function has .values; .value is a Constant's.")
         super().__setattr__(name, value)
+
+    def __repr__(self) -> str:
+        return f"<Function in {repr(self.space).removeprefix('<FunctionSpace ')}"
 
     @property
     def space(self) -> FunctionSpace:
@@ -168,6 +176,8 @@ class Function:
 
 class ScalarFunction(Field, Function):
     """Field comes first, since sympy's printers go by the names of base classes, and have a Function of their own."""
+
+    __repr__ = Function.__repr__
 
 
 class TensorFunction(Function, Tensor):

@@ -4,12 +4,14 @@ import numpy as np
 
 from agfgen import checks
 from agfgen.arrays import Floats, Integers
+from agfgen.domain.cut_mesh import CutMesh
 from agfgen.domain.domain import Domain
 from agfgen.domain.locating import ON_WALL
 from agfgen.errors import AgfgenError
 from agfgen.forms.terminals import AXES
 from agfgen.parallel import world
 from agfgen.viz.clipping import Section, embedded
+from agfgen.viz.simplices import lattice
 from agfgen.viz.tessellation import INTERIOR, tessellate
 
 _DETAIL = 200  # cells are split until the picture has about this many squared
@@ -39,6 +41,15 @@ def _checked_slice(domain: Domain, where: dict[str, float]) -> tuple[int, float]
     return axis, value
 
 
+def _points_inside(mesh: CutMesh, pieces: Integers, section: Section) -> float:
+    """Of a few in a section of each cut piece."""
+    cut = pieces[mesh.fractions[pieces] < 1]
+    places = embedded((lattice(3, 2) + 0.5) / 3, section)
+    leaves = mesh.leaves[np.repeat(cut, len(places))]
+    gaps, _ = mesh.distances(leaves.coordinates(np.tile(places, (len(cut), 1))))
+    return mesh.total(float(np.count_nonzero(gaps < -ON_WALL)))
+
+
 def _layer(domain: Domain, axis: int, value: float) -> tuple[Integers, float]:
     """This rank's pieces in a slice, and its place in their cells."""
     mesh = domain.mesh
@@ -47,7 +58,10 @@ def _layer(domain: Domain, axis: int, value: float) -> tuple[Integers, float]:
     layers = [mesh.owned & (np.floor(places + nudge) == 0) for nudge in (ON_WALL, -ON_WALL)]
     fuller = max(layers, key=lambda layer: round(mesh.total(mesh.fractions[layer].sum()), 6))
     pieces = np.flatnonzero(fuller)
-    return pieces, float(np.clip(places[pieces[0]], 0, 1)) if len(pieces) else 0.0
+    place = float(places[pieces[0]]) if len(pieces) else 0.0
+    # So may one side of a slice along a wall.
+    sides = np.clip(place + np.array([0, -4 * ON_WALL]), 0, 1).tolist()
+    return pieces, max(sides, key=lambda side: _points_inside(mesh, pieces, {axis: side}))
 
 
 class Plane:

@@ -21,9 +21,11 @@ if TYPE_CHECKING:
 def _panels(thing: object) -> Mapping[str, Function | Domain]:
     if isinstance(thing, Function | Domain):
         return {"": thing}
-    names = thing.fields if isinstance(thing, Result) else ("velocity", "pressure")
-    fields = {name: field for name in names if isinstance(field := getattr(thing, name, None), Function)}
-    if len(fields) == len(names):
+    if isinstance(thing, Result):
+        return thing.fields
+    found = {name: getattr(thing, name, None) for name in ("velocity", "pressure")}
+    fields = {name: field for name, field in found.items() if isinstance(field, Function)}
+    if len(fields) == len(found):
         return fields
     cure = "Call its solve() first." if hasattr(thing, "solve") else "Use Function(V).interpolate for an expression."
     raise AgfgenError(f"plot draws a Function, a Domain or a solved flow, not {brief(repr(thing))}. {cure}")

@@ -138,7 +138,7 @@ def test_a_comparison_with_a_constant_is_sympys_own():
 
 @pytest.mark.parametrize(
     "show",
-    [str, sp.latex, lambda e: sp.latex(e, mode="inline"), sp.pretty, lambda e: sp.pretty(e, use_unicode=False)],
+    [sp.sstr, sp.latex, lambda e: sp.latex(e, mode="inline"), sp.pretty, lambda e: sp.pretty(e, use_unicode=False)],
     ids=["str", "latex", "inline latex", "pretty", "ascii"],
 )
 def test_fields_print_within_a_formula_as_plain_symbols_do(show):

@@ -193,3 +193,9 @@ def test_a_scalar_function_can_be_renamed_in_latex():
     f = ag.Function(ag.FunctionSpace(ag.Domain(ag.Grid((0, 0), (1, 1), 2)), "Q", 1))
     assert (str(2 * f), sp.pretty(f), sp.latex(f)) == ("2*f", "f", "f")
     assert sp.latex(2 * f, symbol_names={f: "T"}) == "2 T"
+
+
+def test_the_repr_of_a_function_names_its_space():
+    square = ag.Domain(ag.Grid((0, 0), (1, 1), 2))
+    assert repr(ag.Function(ag.FunctionSpace(square, "Q", 1))) == "<Function in Q1, shape (), 9 unknowns>"
+    assert repr(ag.Function(ag.FunctionSpace(square, "DP", 0, (2,)))) == "<Function in DP0, shape (2,), 8 unknowns>"

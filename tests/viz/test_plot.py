@@ -133,3 +133,10 @@ def test_import_is_lazy_and_no_display_is_needed(python):
     )
     assert python.output("-c", script, MPLBACKEND=None, DISPLAY=None, WAYLAND_DISPLAY=None) == "set()"
     assert (python.folder / "a.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("where", [0.13, 0.87])
+def test_a_slice_along_a_flat_wall_shows_the_wall(where):
+    domain = Domain(Grid((0, 0, 0), (1, 1, 1), 5), Box((0.13, 0.1, 0.3), (0.87, 0.7, 0.9)))
+    outline = plot(domain, x=where).axes[0].lines[-1].get_xydata()
+    assert [*np.nanmin(outline, axis=0), *np.nanmax(outline, axis=0)] == pytest.approx([0.1, 0.3, 0.7, 0.9], abs=1e-3)

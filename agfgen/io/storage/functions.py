@@ -50,7 +50,12 @@ def _from_data(data: object, arrays: Mapping[str, Entries]) -> Any:
             return [_from_data(item, arrays) for item in data]
         case dict():
             fields = {key: _from_data(value, arrays) for key, value in data.items()}
-            return Shape.kinds[fields.pop("kind")].from_recipe(**fields) if "kind" in fields else fields
+            if "kind" not in fields:
+                return fields
+            kind = fields.pop("kind")
+            if kind not in Shape.kinds:
+                raise AgfgenError(f"It has a shape of the kind {brief(repr(kind))}. Import the class for that first.")
+            return Shape.kinds[kind].from_recipe(**fields)
     return data
 
 
@@ -148,7 +153,7 @@ def _rebuild(header: dict[str, Any], arrays: np.lib.npyio.NpzFile) -> list[Funct
     return functions
 
 
-def load(path: str | os.PathLike[str]) -> Function | tuple[Function, ...]:
+def load(path: str | os.PathLike[str]) -> Any:  # one Function or a tuple, and a union would make each caller test it
     """Reads what `save` wrote, with this or any earlier release, on any count of ranks.
 
     Parameters

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from agfgen.arrays import Flags, Floats, Integers
-from agfgen.assembly.assemble import load_vector
+from agfgen.assembly.assemble import assemble
 from agfgen.assembly.integrals import PreparedForm
 from agfgen.assembly.operators import BlockOperator
 from agfgen.forms.arguments import TestFunction
@@ -97,9 +97,9 @@ def _loads(affine: AffineFields, mode: Floats) -> Floats:
         if weights[:, :, 1:].any():
             function = Function(part)
             function.values = loads[unknowns]
-            loads[unknowns] = load_vector(inner(function, test) * dx)
+            loads[unknowns] = assemble(inner(function, test) * dx)
         elif weights.any():
-            loads[unknowns] *= load_vector(sum(entries(test)) * dx)
+            loads[unknowns] *= assemble(sum(entries(test)) * dx)
     return loads
 
 

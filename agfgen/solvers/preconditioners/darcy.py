@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 
 from agfgen.arrays import Floats
-from agfgen.assembly.assemble import assemble_operator, integrate, load_vector
+from agfgen.assembly.assemble import assemble, assemble_operator
 from agfgen.assembly.integrals import PreparedForm
 from agfgen.assembly.operators import Operator
 from agfgen.domain.domain import Domain
@@ -37,7 +37,7 @@ def _root_means(space: FunctionSpace, values: Floats) -> Floats:
 def _mean(expression: sp.Expr, domain: Domain) -> float:
     if expression.is_number:
         return float(expression)
-    return integrate(expression * dx(domain=domain)) / domain.mesh.volume
+    return assemble(expression * dx(domain=domain)) / domain.mesh.volume
 
 
 def _is_narrow(cycle: VCycle, viscosity: float) -> bool:
@@ -61,10 +61,10 @@ def _mobility(cycle: VCycle, constants: FunctionSpace) -> Floats:
     """w, as a mean over each aggregate and over the directions."""
     velocity = Function(cycle.operator.test)
     q = TestFunction(constants)
-    force = load_vector(sum(TestFunction(velocity.space)) * dx)
+    force = assemble(sum(TestFunction(velocity.space)) * dx)
     velocity.values = cycle @ force
     velocity.values += cycle @ (force - cycle.operator @ velocity.values)
-    return load_vector(sum(velocity) * q * dx) / (len(velocity) * load_vector(q * dx))
+    return assemble(sum(velocity) * q * dx) / (len(velocity) * assemble(q * dx))
 
 
 def _open_areas(gradient: Operator, divergence: Operator, coupling: float) -> Floats:
