@@ -124,13 +124,12 @@ def _multigrids(space: Space) -> list[Multigrid]:
 
 def plan(equations: Equations, options: Options) -> list[Strategy]:
     """The strategies to try in turn, the cheapest first."""
-    factorisations: list[Strategy] = [Direct(), Direct(firm=True)] if equations.has_specks else [Direct()]
     if options.solver not in ("auto", "iterative") or options.is_left_to_petsc:
-        return factorisations
+        return [Direct()]
     space = equations.space
     may_factorise = _may_factorise(space, options)
     if may_factorise and not krylov_options() and _is_direct_faster(equations):
-        return factorisations
+        return [Direct()]
 
     strategies: list[Strategy] = []
     multigrids = _multigrids(space)

@@ -41,7 +41,6 @@ HARD_SEEDS = {
     "a wall in a facet, and a block of cells centred on its level set's crest": 700153,
     "an edge just inside a face that one of its walls touches": 710375,
     "two walls whose total area hides the edge between them": 712855,
-    "a speck that only a firm hold makes regular": 1007523,
     "a trace that turns beside a line of tangency": 730587,
     **{
         f"pressure in a sliver, {seed}": seed
