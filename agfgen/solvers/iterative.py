@@ -34,6 +34,7 @@ class IterativeSolver:
     """
 
     is_direct = False
+    may_neglect_slivers = False
 
     def __init__(
         self,
@@ -161,7 +162,8 @@ class IterativeSolver:
         try:
             return self._solve(b, trial)
         except SolverError:
-            if not self.equations.has_slivers or self._sliver_weight == _SPECK_WEIGHT or self._has_run_out:
+            heeded_slivers = self.equations.has_slivers and self._sliver_weight == _SLIVER_WEIGHT
+            if not (heeded_slivers and self.may_neglect_slivers) or self._has_run_out:
                 raise
         self._sliver_weight = _SPECK_WEIGHT  # it may have stalled on their rounding
         return self._solve(b, trial)

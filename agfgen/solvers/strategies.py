@@ -67,6 +67,7 @@ class Multigrid:
     joint: bool  # whether the unknowns near the walls get one sparse solve, instead of dense patches
     firm: bool = False  # whether slivers are held firmly
     patience: int | None = _PATIENCE  # with None, it takes all the iterations that the user allows
+    may_neglect_slivers: bool = True  # whether it starts again with less heed to them, if it stalls
 
     is_direct = False
 
@@ -74,7 +75,9 @@ class Multigrid:
         trusted = is_plain(equations)
         equations = equations.holding(FIRM) if self.firm else equations
         preconditioner = multigrid_for(equations, self.joint)
-        return IterativeSolver(equations, preconditioner, options, trusted=trusted, patience=self.patience)
+        solver = IterativeSolver(equations, preconditioner, options, trusted=trusted, patience=self.patience)
+        solver.may_neglect_slivers = self.may_neglect_slivers
+        return solver
 
 
 @dataclass(frozen=True)
@@ -135,9 +138,10 @@ def plan(equations: Equations, options: Options) -> list[Strategy]:
     multigrids = _multigrids(space)
     has_thin_slivers = vectors.any_nonzero(sliver_unknowns(space, FIRM.fraction))
     if has_thin_slivers:  # holding them firmly costs accuracy, so what is cheap is first tried without that
-        strategies.append(multigrids[0])
         if options.solver == "auto" and is_small(space, times=8):
-            strategies.append(Direct())
+            strategies += [replace(multigrids[0], may_neglect_slivers=False), Direct()]
+        else:
+            strategies.append(multigrids[0])
         multigrids = [replace(multigrid, firm=True) for multigrid in multigrids]
     strategies += multigrids
     if may_factorise:

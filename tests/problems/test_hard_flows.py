@@ -44,7 +44,7 @@ HARD_SEEDS = {
     "a trace that turns beside a line of tangency": 730587,
     **{
         f"pressure in a sliver, {seed}": seed
-        for seed in (701107, 703303, 704331, 713171, 730167, 800378, 800637, 801779, 900033)
+        for seed in (701107, 703303, 704331, 713171, 730167, 800378, 800637, 801779, 900033, 2000703)
     },
 }
 

@@ -21,7 +21,7 @@ class Hold(NamedTuple):
 
 LIGHT = Hold(fraction=0.06, shift=1e-12)  # it costs no accuracy
 FIRM = Hold(fraction=0.005, shift=1e-6)  # it costs some within the slivers, but an iteration may need it
-_SPECK = 2e-3  # cells. In a region smaller than this, a hold does more good than harm.
+_SPECK = 1e-6  # cells. In a region smaller than this, a hold does more good than harm.
 
 
 def sliver_unknowns(space: Space, fraction: float) -> Flags:
