@@ -126,7 +126,7 @@ def _prism(window: Window, name: str, triangles: Floats, axis: int) -> Side:
     lower_sides = np.stack([start - step, end - step, end + step], axis=1)
     upper_sides = np.stack([start - step, end + step, start + step], axis=1)
     corners = np.concatenate([triangles + step, triangles[:, ::-1] - step, lower_sides, upper_sides])
-    bounds = grid.lower + grid.spacing * np.array([corners.min(axis=(0, 1)), corners.max(axis=(0, 1))])
+    bounds = grid.points(np.array([corners.min(axis=(0, 1)), corners.max(axis=(0, 1))]))
     faces = Faces(lambda wraps, boxes: corners, bounds, laid_out={"window": window, "corners": corners})
     return Side(Wall(POLYHEDRON, Placement(np.diag(1 / grid.spacing), grid.lower), name, faces=faces))
 

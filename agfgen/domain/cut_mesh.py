@@ -6,13 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
-from agfgen.arrays import Flags, Floats, Integers
+from agfgen.arrays import Flags, Floats, Integers, new_numbers
 from agfgen.cut.cutter import distances
 from agfgen.cut.facets import Facets
 from agfgen.cut.tree import PackedShape
 from agfgen.domain.aggregation import Aggregates, PieceGraph, aggregate
 from agfgen.domain.entities import Entities, number_entities
-from agfgen.domain.tables import CutCells, FacetTables, Links, new_numbers
+from agfgen.domain.tables import CutCells, FacetTables, Links
 from agfgen.mesh.forest import Forest
 from agfgen.mesh.leaves import Leaves
 from agfgen.parallel import world

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from agfgen.arrays import Floats, Integers
+from agfgen.arrays import Floats, Integers, new_numbers
 from agfgen.cut.cutter import OUTSIDE, UNDECIDED, CutSet, classify
 from agfgen.cut.facets import FacetFinder, Facets
 from agfgen.cut.flush import share_faces
 from agfgen.cut.polyhedra import lay_out
 from agfgen.cut.tree import PackedShape, View, pack
 from agfgen.domain.cut_mesh import CutMesh
-from agfgen.domain.tables import CutCells, FacePart, FacetTables, Links, new_numbers
+from agfgen.domain.tables import CutCells, FacePart, FacetTables, Links
 from agfgen.errors import AgfgenError
 from agfgen.mesh.forest import Forest
 from agfgen.mesh.grid import Grid, face_name

@@ -105,8 +105,3 @@ class FacetTables:
             face_parts=[FacePart(wall, facets.renumbered(old_to_new)) for wall, facets in self.face_parts],
             seam_walls=[facets.renumbered(old_to_new) for facets in self.seam_walls],
         )
-
-
-def new_numbers(kept: Flags) -> Integers:
-    """For each row of a table, its number among those that are kept, or -1."""
-    return np.where(kept, np.cumsum(kept, dtype=np.int32) - 1, -1)

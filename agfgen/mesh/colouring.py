@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agfgen.arrays import Flags, Integers
+from agfgen.arrays import Flags, Integers, distinct
 from agfgen.mesh.leaves import Leaves
 from agfgen.mesh.partition import Partition
 from agfgen.parallel.threads import spans
@@ -35,12 +35,8 @@ def blocks(leaves: Leaves, partition: Partition, side: int, staggered: bool) -> 
     shades = np.where(grid.wraps & (boxes == last) & (last % 2 == 0), 2, boxes % 2)
     colours = levels * _SHADES**grid.dim + np.ravel_multi_index(tuple(shades.T), (_SHADES,) * grid.dim)
 
-    rows = np.column_stack([colours, boxes])
-    order = np.lexsort(rows.T[::-1])
-    is_first = np.diff(rows[order], axis=0, prepend=-1).any(axis=1)
-    leaf_to_block = np.empty(len(rows), np.int64)
-    leaf_to_block[order] = np.cumsum(is_first) - 1
-    return Blocks(is_own, leaf_to_block, colours[order[is_first]])
+    first_leaves, leaf_to_block = distinct(*boxes.T[::-1], colours)
+    return Blocks(is_own, leaf_to_block, colours[first_leaves])
 
 
 def slabs(leaves: Leaves, size: int, apart: bool) -> list[Integers]:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agfgen.arrays import Flags, Floats, Integers
+from agfgen.arrays import Flags, Floats, Integers, new_numbers
 from agfgen.domain.cut_mesh import CutMesh
 from agfgen.viz.simplices import Polytopes, Test, cut_boxes, lattice, normals
 
@@ -36,13 +36,13 @@ class _Search(NamedTuple):
         dim = self.origins.shape[1]
         size = self.size / parts
         steps = np.clip((self.hints - self.origins[self.hint_to_box]) // size, 0, parts - 1).astype(np.int64)
-        hint_to_box = self.hint_to_box * parts**dim + steps @ parts ** np.arange(dim)[::-1]
+        hint_to_box = self.hint_to_box.astype(np.int64) * parts**dim + steps @ parts ** np.arange(dim)[::-1]
         origins = (self.origins[:, None] + size * lattice(parts, dim)).reshape(-1, dim)
         return _Search(np.repeat(self.pieces, parts**dim), origins, size, self.hints, hint_to_box)
 
     def only(self, kept: Flags) -> "_Search":
         is_kept_hint = kept[self.hint_to_box]
-        hint_to_box = (np.cumsum(kept) - 1)[self.hint_to_box[is_kept_hint]]
+        hint_to_box = new_numbers(kept)[self.hint_to_box[is_kept_hint]]
         return _Search(self.pieces[kept], self.origins[kept], self.size, self.hints[is_kept_hint], hint_to_box)
 
 

@@ -6,7 +6,7 @@ from itertools import combinations, permutations
 
 import numpy as np
 
-from agfgen.arrays import Flags, Floats, Integers, Selection
+from agfgen.arrays import Flags, Floats, Integers, Selection, distinct
 
 Test = Callable[[Integers, Floats], Flags]  # from pieces and places in them to truth values
 
@@ -45,17 +45,6 @@ class Polytopes:
 def lattice(count: int, dim: int) -> Integers:
     """The indices of a block with `count` on each side, as rows."""
     return np.indices((count,) * dim).reshape(dim, -1).T
-
-
-def distinct(*keys: Integers | Floats) -> tuple[Integers, Integers]:
-    """The first of each group of entries that agree in every key, and each entry's group."""
-    order = np.lexsort(keys)
-    is_new = np.arange(len(order)) == 0
-    for key in keys:
-        is_new[1:] |= np.diff(key[order]) != 0
-    groups = np.empty(len(order), np.int64)
-    groups[order] = np.cumsum(is_new) - 1
-    return order[is_new], groups
 
 
 def normals(corners: Floats) -> Floats:

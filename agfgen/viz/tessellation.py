@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agfgen.arrays import Floats, Integers
+from agfgen.arrays import Floats, Integers, distinct
 from agfgen.domain.cut_mesh import CutMesh
 from agfgen.mesh.grid import face_name
 from agfgen.viz.clipping import Clipped, Clipper, Section, embedded
-from agfgen.viz.simplices import Polytopes, distinct, lattice
+from agfgen.viz.simplices import Polytopes, lattice
 
 INTERIOR = -1
 # By dimension: VTK's names, and its order of a box's corners.

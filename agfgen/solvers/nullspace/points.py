@@ -27,7 +27,7 @@ class Points:
     def __init__(self, zone: Zone, batch: CellBatch, chosen: Integers, affine: AffineFields) -> None:
         self.affine = affine
         rule = batch.rule(zone.degree, chosen)
-        counts = rule.stop - rule.start
+        counts = rule.counts
         indices = rule.indices()
         self.weights = rule.weights[indices]
         self.normals = None if rule.normals is None else rule.normals.take(indices, axis=1)

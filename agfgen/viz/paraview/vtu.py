@@ -6,12 +6,11 @@ from xml.sax.saxutils import escape
 
 import numpy as np
 
-from agfgen.arrays import Floats, Integers
+from agfgen.arrays import Floats, Integers, distinct, new_numbers
 from agfgen.domain.cut_mesh import CutMesh
 from agfgen.errors import AgfgenError
 from agfgen.spaces.evaluation import Evaluator
 from agfgen.viz.paraview.pvtu import Arrays
-from agfgen.viz.simplices import distinct
 from agfgen.viz.tessellation import INTERIOR, Tessellation
 
 BOUNDARY = "boundary"
@@ -50,7 +49,7 @@ def _welded(coordinates: Floats, fields: list[Floats]) -> tuple[Integers, Intege
     own = np.arange(len(coordinates))
     twins = np.where(is_continuous, twins, own)
     is_kept = twins == own
-    return np.flatnonzero(is_kept), (np.cumsum(is_kept, dtype=np.int32) - 1)[twins]
+    return np.flatnonzero(is_kept), new_numbers(is_kept)[twins]
 
 
 def _legend(names: dict[int, str]) -> bytes:
