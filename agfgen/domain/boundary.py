@@ -37,8 +37,7 @@ def _areas(mesh: CutMesh) -> Floats:
     areas = np.zeros((2 * mesh.dim + 1, count + 1))
     walls = mesh.cut_cells.walls
     areas[-1, :-1] = np.bincount(walls.labels, walls.areas, count)
-    for facets in mesh.facets.seam_walls:
-        _, labels = mesh.beyond_seam(facets)
+    for facets, _, labels in mesh.beyond_seams:
         areas[-1, :-1] += np.bincount(labels, facets.areas, count)
     for wall, facets in mesh.facets.face_parts:
         column = count if wall is None else mesh.names.index(wall)

@@ -137,8 +137,12 @@ class CutMesh:
         """About how many cells outside the shape each point is, and the label of the nearest wall."""
         return distances(self.shape, coordinates)
 
-    def beyond_seam(self, facets: Facets) -> tuple[Floats, Integers]:
-        """The `distances` of what some of the `seam_walls` face, at the other end of the box."""
+    @cached_property
+    def beyond_seams(self) -> list[tuple[Facets, Floats, Integers]]:
+        """Each of the `seam_walls`, with the `distances` of what its facets face at the other end of the box."""
+        return [(facets, *self._beyond_seam(facets)) for facets in self.facets.seam_walls]
+
+    def _beyond_seam(self, facets: Facets) -> tuple[Floats, Integers]:
         rule = facets.cut.usual.inner[facets.members]
         middles = rule.points[:, (rule.start + rule.stop) // 2].T
         coordinates = self.leaves[facets.cells].coordinates(middles)
@@ -147,5 +151,5 @@ class CutMesh:
 
     def pieces_at(self, coordinates: Floats) -> Integers:
         """The piece in the leaf at each point, or -1."""
-        leaves = self.forest.find(coordinates)
+        leaves = self.forest.find(coordinates).astype(self.piece_to_leaf.dtype)  # or numpy would convert the table
         return np.where(leaves >= 0, np.searchsorted(self.piece_to_leaf, leaves), -1).astype(np.int32)

@@ -46,8 +46,7 @@ def _boundary(mesh: CutMesh, parts: tuple[str, ...]) -> Iterator[CellBatch]:
         if not parts or {face, wall, part_key(face, wall)}.intersection(parts):
             yield from _wet_facets(facets)
     is_chosen = np.array([not parts or name in parts or part_key(None, name) in parts for name in mesh.names])
-    for facets in mesh.facets.seam_walls:
-        _, labels = mesh.beyond_seam(facets)
+    for facets, _, labels in mesh.beyond_seams:
         yield from _wet_facets(facets.where(is_chosen[labels]))
     walls = mesh.cut_cells.walls
     rows = np.flatnonzero(is_chosen[walls.labels])

@@ -110,8 +110,7 @@ def shortcomings(mesh: CutMesh) -> Iterator[str]:
             "the grid. Use a level set that crosses zero steeply, or more cells."
         )
 
-    for facets in mesh.facets.seam_walls:
-        depths, _ = mesh.beyond_seam(facets)
+    for facets, depths, _ in mesh.beyond_seams:
         cut_off = mesh.gathered(mesh.leaves[facets.cells[depths > ON_WALL][:1]].coordinates(0.5))
         if len(cut_off):
             yield (
