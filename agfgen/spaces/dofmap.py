@@ -20,6 +20,12 @@ from agfgen.spaces.constraints import extension_constraints
 _OWNED, _GHOST, _OUTER = range(3)  # the kinds of nodes, in the order of their numbers
 
 
+def selection(columns: Integers, count: int) -> scipy.sparse.csr_array:
+    """(columns, count): the matrix that picks some entries of a vector."""
+    starts = np.arange(len(columns) + 1, dtype=columns.dtype)
+    return scipy.sparse.csr_array((np.ones(len(columns)), columns, starts), shape=(len(columns), count))
+
+
 @dataclass(frozen=True, eq=False)
 class DofMap:
     """The nodes of each piece, and how the values at all nodes follow from those at the free ones.
@@ -63,6 +69,25 @@ class DofMap:
     def node_to_local(self) -> Integers:
         """(owned nodes,): each one's number among the element's nodes, in that root."""
         return self.homes[: self.owned] % self.piece_to_nodes.shape[1]
+
+    def expansion(self, nodes: Integers) -> scipy.sparse.csr_array:
+        """(nodes, free nodes): the values at some nodes, free or outer, from those at the free ones."""
+        return self.resolved(selection(nodes, self.count))
+
+    def resolved(self, weights: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
+        """Rows of weights on all nodes, as rows of weights on the free ones."""
+        if weights.indices.max(initial=-1) < self.free:
+            return scipy.sparse.csr_array(
+                (weights.data, weights.indices, weights.indptr), shape=(weights.shape[0], self.free)
+            )
+        return weights[:, : self.free] + weights[:, self.free :] @ self.constraints
+
+    def reach(self, pieces: Integers | Flags) -> scipy.sparse.csr_array:
+        """(pieces, free nodes): it has an entry for each free node that a piece's polynomial depends on."""
+        nodes = self.piece_to_nodes[pieces]
+        rows = self.expansion(nodes.ravel())
+        starts = rows.indptr[:: nodes.shape[1]].copy()
+        return scipy.sparse.csr_array((rows.data, rows.indices, starts), shape=(len(nodes), self.free))
 
     def spread(self, values: Floats) -> Floats:
         """From values at the owned nodes to values at all free ones."""

@@ -32,7 +32,7 @@ def sliver_unknowns(space: Space, fraction: float) -> Flags:
     others = mesh.aggregates.is_root & ~slivers
     for part, unknowns in zip(space.parts, space.part_slices, strict=True):
         if part.extension and slivers.any():
-            nodes = np.setdiff1d(part.dofmap.piece_to_nodes[slivers], part.dofmap.piece_to_nodes[others])
+            nodes = np.setdiff1d(part.dofmap.reach(slivers).indices, part.dofmap.reach(others).indices)
             found[unknowns][unknowns_at(nodes[nodes < part.dofmap.owned], part.components)] = True
     return found
 

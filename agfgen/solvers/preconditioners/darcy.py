@@ -30,7 +30,7 @@ _NARROW = 0.24  # π² μ w / L², below which the box is long enough for the te
 def _root_means(space: FunctionSpace, values: Floats) -> Floats:
     """A rough mean over each root cell, and over the components."""
     mesh = space.domain.mesh
-    nodal = space.dofmap.spread(values.reshape(-1, space.components).mean(axis=1))
+    nodal = space.dofmap.extend(values.reshape(-1, space.components).mean(axis=1))
     return nodal[space.dofmap.piece_to_nodes[mesh.aggregates.is_root & mesh.owned]].mean(axis=1)
 
 
@@ -47,8 +47,8 @@ def _is_narrow(cycle: VCycle, viscosity: float) -> bool:
     is_whole = (mesh.fractions == 1) & mesh.owned
     nodes = space.dofmap.piece_to_nodes[is_whole]
     node_volumes = np.repeat(mesh.leaves.volumes[is_whole] / space.element.size, space.element.size)
-    shares = np.bincount(nodes.ravel(), node_volumes, space.dofmap.free).astype(float, copy=False)
-    force = np.repeat(space.dofmap.sum_up(shares), space.components)
+    shares = np.bincount(nodes.ravel(), node_volumes, space.dofmap.count).astype(float, copy=False)
+    force = np.repeat(space.dofmap.condense(shares), space.components)
     guess = cycle @ force
     energy = vectors.dot(guess, cycle.operator @ guess)
     if not energy:

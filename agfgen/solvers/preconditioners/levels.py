@@ -52,7 +52,8 @@ def prolongation(fine: FunctionSpace, coarse: FunctionSpace, projected: bool = F
     rows = scipy.sparse.csr_array(local)[node_to_local]
     piece_starts = (node_to_piece * coarse.element.size).astype(np.int32)  # in the flat table of the pieces' nodes
     columns = coarse.dofmap.piece_to_nodes.take(np.repeat(piece_starts, np.diff(rows.indptr)) + rows.indices)
-    return scipy.sparse.csr_array((rows.data, columns, rows.indptr), shape=(fine.dofmap.free, coarse.dofmap.free))
+    shape = fine.dofmap.free, coarse.dofmap.count
+    return coarse.dofmap.resolved(scipy.sparse.csr_array((rows.data, columns, rows.indptr), shape=shape))
 
 
 class NodalTransfer:

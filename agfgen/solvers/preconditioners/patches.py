@@ -38,8 +38,9 @@ class WallRows:
 
     relaxed: Integers  # this rank's own unknowns at those nodes, whichever rank's patches they are in
     pieces: Integers  # (pieces,): the roots in this rank's patches
-    piece_to_members: Integers  # (pieces, nodes of the element): numbered among the nodes of `pieces`
-    unknowns: Integers  # (rows,): at those nodes, rising
+    member_counts: Integers  # (pieces,): of the free nodes that each depends on, some of which may count twice
+    members: Integers  # those nodes, piece after piece, numbered among the nodes of `unknowns`
+    unknowns: Integers  # (rows,): rising
 
     def __init__(self, operator: Operator) -> None:
         space = operator.test
@@ -50,13 +51,14 @@ class WallRows:
 
         is_near_wall = mesh.aggregates.is_root & mesh.aggregates.holds_cut if space.extension else mesh.fractions < 1
         known_pieces = np.flatnonzero(is_near_wall)
-        known_nodes = np.unique(space.dofmap.piece_to_nodes[known_pieces])
+        known_nodes = np.unique(space.dofmap.reach(known_pieces).indices)
         self.relaxed = unknowns_at(known_nodes[known_nodes < space.dofmap.owned], self.components)
 
         aligned, staggered = (_blocks(mesh, known_pieces, shifted) for shifted in (False, True))
         self.pieces = known_pieces[aligned.is_own | staggered.is_own]
-        nodes, members = np.unique(space.dofmap.piece_to_nodes[self.pieces], return_inverse=True)
-        self.piece_to_members = members.reshape(len(self.pieces), space.element.size)
+        reach = space.dofmap.reach(self.pieces)
+        self.member_counts = np.diff(reach.indptr)
+        nodes, self.members = np.unique(reach.indices, return_inverse=True)
         self.unknowns = unknowns_at(nodes, self.components)
 
         self.matrix = operator.rows(known_nodes)
@@ -90,7 +92,8 @@ class JointSolve:
 def _patch_members(rows: WallRows, patches: Blocks) -> tuple[Integers, Integers]:
     """Each pair of a patch and one of its nodes, once and sorted."""
     node_count = max(1, len(rows.unknowns) // rows.components)
-    pairs = patches.leaf_to_block[:, None] * node_count + rows.piece_to_members[patches.is_own]
+    member_to_patch = np.repeat(patches.leaf_to_block, rows.member_counts[patches.is_own])
+    pairs = member_to_patch * node_count + rows.members[np.repeat(patches.is_own, rows.member_counts)]
     return np.divmod(np.unique(pairs), node_count)
 
 
