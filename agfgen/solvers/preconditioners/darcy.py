@@ -25,6 +25,7 @@ from agfgen.spaces.function import Function
 from agfgen.spaces.space import FunctionSpace
 
 _NARROW = 0.24  # π² μ w / L², below which the box is long enough for the term to pay
+_LEAST_MOBILITY = 0.05  # μ w / width², which is 1/12 in a slit
 
 
 def _root_means(space: FunctionSpace, values: Floats) -> Floats:
@@ -93,7 +94,10 @@ def darcy_solver(cycle: VCycle, gradient: Operator, divergence: Operator, saddle
     constants = FunctionSpace(domain, "DP", 0)
     roots = domain.mesh.leaves[constants.dofmap.node_to_piece]
     mobility = Function(constants)
-    mobility.values = np.maximum(_mobility(cycle, constants), 1e-4 * roots.shortest_sides**2 / viscosity)
+    widths = roots.shortest_sides * np.maximum(domain.mesh.fractions[constants.dofmap.node_to_piece], 0.045)
+    # In a narrow gap, the cycle's error from the open fluid beside it can outweigh w, and with either sign.
+    # Too large a w only weakens the term, but too small a one ruins it.
+    mobility.values = np.maximum(abs(_mobility(cycle, constants)), _LEAST_MOBILITY * widths**2 / viscosity)
     # At an open boundary the pressure is held, half a cell away.
     leak = Function(constants)
     open_areas = _open_areas(gradient, divergence, coupling)
