@@ -27,3 +27,16 @@ def distinct(*keys: Integers | Floats) -> tuple[Integers, Integers]:
 def new_numbers(kept: Flags) -> Integers:
     """For each row of a table, its number among those that are kept, or -1."""
     return np.where(kept, np.cumsum(kept, dtype=np.int32) - 1, -1)
+
+
+def rows_of(keys: Integers, table: Integers) -> Integers:
+    """The row of each key in a rising table, or -1."""
+    if not len(table):
+        return np.full(len(keys), -1, np.int32)
+    span = int(table[-1] - table[0]) + 1
+    if span > 8 * len(keys):
+        rows = np.minimum(np.searchsorted(table, keys), len(table) - 1).astype(np.int32)
+        return np.where(table[rows] == keys, rows, np.int32(-1))
+    direct = np.full(span + 2, -1, np.int32)  # which is far quicker than a search. Its ends take keys out of range.
+    direct[table - (table[0] - 1)] = np.arange(len(table), dtype=np.int32)
+    return direct.take(keys - (table[0] - 1), mode="clip")

@@ -37,9 +37,9 @@ void agf_evaluate(const agf_batch *batch, const double *shift, const int32_t *or
                   double *values);
 int64_t agf_integrate_whole(const agf_batch *batch, const agf_terms *terms, const double *fields, double *local);
 int64_t agf_integrate_cut(const agf_batch *batch, const agf_terms *terms, const double *fields, double *local);
-void agf_constraints(int64_t count, const int64_t *offsets, double *weights);
+void agf_constraints(int64_t count, const double *offsets, double *weights);
 
-/* ---- Geometry, in grid coordinates: cell i spans [i, i + 1] ---- */
+/* ---- Geometry, in the coordinates of one level: cell i spans [i, i + 1] ---- */
 
 typedef struct { double lo, hi; } agf_range;
 
@@ -50,7 +50,8 @@ void agf_level_set_range(const double *constants, const agf_range *x, agf_range 
 void agf_level_set_ranges(int64_t address, const double *constants, int64_t dim, int64_t count, const double *boxes,
                           double *least, double *most);
 
-/* A closed mesh of triangles, or segments in 2D, with an index over a window of the grid. */
+/* A closed mesh of triangles, or segments in 2D, with an index over a box of the grid's own cells. Those that hold
+   many faces may be halved, again and again. All members but `scale` are in the grid's coordinates. */
 typedef struct {
     int32_t count, lower[3], size[3];
     const double *corners; /* [count][dim][dim] */
@@ -58,9 +59,16 @@ typedef struct {
     int64_t *starts;       /* [cells + 1] into `members` */
     int32_t *members;      /* the faces that touch each cell */
     int32_t *windings;     /* [cells] at each cell's generic point */
+    const int32_t *halves; /* [cells] the first of each one's 2^dim parts, or 0; null if none has any */
+    double scale;          /* how many of the caller's cells span one of the grid's */
 } agf_mesh;
 
 void agf_index_faces(agf_mesh *mesh);
+/* The cells of the index that are the caller's `cells`, or -1 where the index is coarser. */
+void agf_find_in_index(const agf_mesh *mesh, int64_t count, const int32_t *cells, int64_t *found);
+/* For each face of some `found` cells, a bit for each part of the cell that it touches; and the parts' windings. */
+void agf_halve_index(const agf_mesh *mesh, int64_t count, const int32_t *cells, const int64_t *found, int32_t *touched,
+                     int32_t *windings);
 
 /* Where triangles of different groups lie face to face, to within the sum of their tolerances. */
 typedef struct {
@@ -101,6 +109,9 @@ typedef struct {
 
 int64_t agf_classify(const agf_shape *shape, const int32_t *lower, const int32_t *upper, agf_points *report,
                      int8_t *states);
+/* Of single cells, less a rim. With flags for the `wanted` labels, a cell that has none of their walls is not undecided. */
+int64_t agf_classify_cells(const agf_shape *shape, int64_t count, const int32_t *cells, double rim, const int8_t *wanted,
+                           agf_points *report, int8_t *states);
 int64_t agf_cut(const agf_shape *shape, int64_t count, const int32_t *cells, int32_t flat_axis, const int32_t *orders,
                 const double *gauss, agf_points *points, int64_t *ends, double *unresolved);
 void agf_release(agf_points *points);
@@ -112,13 +123,16 @@ typedef struct {
     const int32_t *below, *above; /* [links] */
     const int8_t *axes;           /* [links] */
     const int32_t *roots;         /* [pieces] */
-    const int32_t *steps;         /* [pieces][dim] to the root */
-    const int32_t *cells;         /* [pieces][dim] in the grid, which only order the entities */
-    int32_t counts[3];            /* of the grid's cells */
+    const float *steps;           /* [pieces][dim] to the root's centre, in the piece's own cells */
+    const float *root_scales;     /* [pieces] the root's sides against the piece's */
+    const int8_t *levels;         /* [pieces] */
+    const int32_t *cells;         /* [pieces][dim] positions on those levels */
+    int32_t depth, counts[3];     /* the last level, and the counts of the grid's cells */
 } agf_piece_graph;
 
 int64_t agf_join_slots(const agf_piece_graph *graph, int32_t *entities);
 int64_t agf_order_entities(const agf_piece_graph *graph, int64_t count, int32_t *entities, int64_t *owners);
+void agf_find_masters(const agf_piece_graph *graph, const int32_t *entities, int64_t *masters);
 
 /* The entities of the pieces, and the nodes of an element on each. A discontinuous element has one slot. */
 typedef struct {
@@ -126,7 +140,7 @@ typedef struct {
     int32_t slots, nodes;
     const int32_t *entities;              /* [pieces][slots] */
     const int64_t *owners;                /* [entities] flat slots */
-    const int8_t *kinds;                  /* [pieces] */
+    const int8_t *kinds;                  /* [entities] */
     const int64_t *slot_starts, *by_slot; /* the element's nodes, sorted by slot */
 } agf_numbering;
 
@@ -162,11 +176,12 @@ int64_t agf_run(int32_t threads, agf_task kernel, const void *job, int64_t count
 /* Under MPI, the entries of a vector from `first` on are other ranks', and lie in `values`. */
 typedef struct { int64_t first; double *values; } agf_ghosts;
 
-/* out = base + scale × matrix × x. With `rows`, the matrix is a local one, and out is added to on each cell. */
+/* out = base + scale × matrix × x. With `rows`, the matrix is a local one, and out is added to on each cell.
+   It may then have several sets of values, one after another. */
 typedef struct {
     const agf_sparse *matrix;
     const int32_t *rows, *columns; /* [cells][nodes] */
-    const int64_t *slabs;          /* [slabs][2] ranges of cells */
+    const int64_t *slabs;          /* [slabs][3] a range of cells, and their set of values */
     double scale;
     const double *x, *base;
     double *out;

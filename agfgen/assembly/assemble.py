@@ -115,12 +115,16 @@ def assemble_operator(form: PreparedForm, test: Space, trial: Space, all_sparse:
         load_all([*form.sources, *(gather_source(*block.components) for block in blocks)])
         parts: dict[tuple[int, int], list[Part]] = defaultdict(list)
         to_gather = defaultdict(list)
+        bulk_levels = defaultdict(list)
         for job, block, local in _local_matrices(form):
             if job.is_bulk and block.trial and not all_sparse:
-                parts[block.parts].append(UniformPart(block.test, block.trial, job.sides[0], local[0], block.copies))
+                bulk_levels[block].append((job.sides[0], local))
             else:
                 row_pieces, column_pieces = (job.sides[side] for side in block.sides)
                 to_gather[block.parts, block.copies].append(LocalMatrices(row_pieces, column_pieces, local))
+        for block, levels in bulk_levels.items():
+            pieces, local = map(np.concatenate, zip(*levels, strict=True))
+            parts[block.parts].append(UniformPart(block.test, trial.parts[block.parts[1]], pieces, local, block.copies))
         for (i, j), copies in list(to_gather):
             matrix = gather(to_gather.pop(((i, j), copies)), test.parts[i].dofmap, trial.parts[j].dofmap)
             parts[i, j].append(SparsePart(matrix, copies))

@@ -13,6 +13,7 @@ from agfgen.codegen.source import Source
 from agfgen.codegen.terms import Term
 from agfgen.elements.element import Element
 from agfgen.jit.library import Struct, load
+from agfgen.spaces.constraints import child_weights
 from agfgen.spaces.points import PointBatch
 from agfgen.spaces.space import FunctionSpace, Space
 
@@ -75,6 +76,10 @@ class Block:
         kernel = load(self.source)
         integrate = kernel.integrate_whole if points.rule.lines else kernel.integrate_cut
         integrate(points.struct, terms, fields, local)
+        for child, entities in points.stand_ins(self.sides[0]):
+            local[entities] = child_weights(self.test.element)[child].T @ local[entities]
+        for child, entities in points.stand_ins(self.sides[1]) if self.trial else ():
+            local[entities] = local[entities] @ child_weights(self.elements[1])[child]
         return local
 
 

@@ -1,8 +1,9 @@
-"""The two ways to store a share of an operator: as a sparse matrix, or as one local matrix on many whole cells."""
+"""The two ways to store a share of an operator: as a sparse matrix, or as local matrices that whole cells share."""
 
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -12,7 +13,7 @@ from agfgen.assembly.gather import LocalMatrices, gather, sparse_struct
 from agfgen.assembly.sharing import SPLIT, GhostView
 from agfgen.codegen.source import Source, plain_source
 from agfgen.elements.element import Element
-from agfgen.jit.library import Struct
+from agfgen.jit.library import Struct, ffi
 from agfgen.jit.team import balanced_ends, run
 from agfgen.mesh.colouring import slabs
 from agfgen.spaces.space import FunctionSpace
@@ -97,19 +98,54 @@ def _unfolding(element: Element) -> Floats:
     return reduce(np.kron, [line] * element.dim)
 
 
+class _Tail:
+    """The nodes of whole cells that hang or are other ranks'. Their values are put in an array behind a rank's own."""
+
+    def __init__(self, space: FunctionSpace, nodes: Integers) -> None:
+        """`nodes` are numbered anew, in place."""
+        owned = space.dofmap.owned
+        is_foreign = nodes >= owned
+        members, numbers = np.unique(nodes[is_foreign], return_inverse=True)
+        nodes[is_foreign] = owned + numbers
+        self.expansion = SparsePart(space.dofmap.expansion(members), space.components)
+        self._start = space.local_size
+
+    @cached_property
+    def condensation(self) -> SparsePart:
+        return self.expansion.transposed()
+
+    def zeros(self) -> Floats:
+        return np.zeros(self.expansion.matrix.shape[0] * self.expansion.copies)
+
+    def view(self, values: Floats) -> GhostView:
+        return self._start, ffi.from_buffer("double *", values)
+
+
+class _Nodes(NamedTuple):
+    """Of one space on some whole cells."""
+
+    table: Integers  # (cells, nodes of the element)
+    tail: _Tail | None  # if any of them hang
+
+    @classmethod
+    def on(cls, space: FunctionSpace, pieces: Integers) -> "_Nodes":
+        table = space.dofmap.piece_to_nodes[pieces]
+        return cls(table, _Tail(space, table) if table.max() >= space.dofmap.free else None)
+
+
 @dataclass(frozen=True, eq=False)
 class UniformPart:
-    """One local matrix on each of many whole cells, whose nodes are all free."""
+    """Many whole cells, on which those of one level share a local matrix."""
 
     test: FunctionSpace
     trial: FunctionSpace
     pieces: Integers  # rising
-    local: Floats  # (row component, column component, row node, column node)
+    local: Floats  # (levels that the pieces have, row component, column component, row node, column node)
     copies: int
 
     @cached_property
     def source(self) -> Source:
-        rows, columns, row_nodes, column_nodes = self.local.shape
+        _, rows, columns, row_nodes, column_nodes = self.local.shape
         return plain_source(
             "linalg/cells.c.j2",
             rows=rows,
@@ -119,33 +155,43 @@ class UniformPart:
             row_line=_folded_line(self.test.element),
             column_line=_folded_line(self.trial.element),
             copies=self.copies,
-            split=SPLIT,
+            split=SPLIT or bool(self._rows.tail or self._columns.tail),
         )
 
     @cached_property
-    def _row_nodes(self) -> Integers:
-        return self.test.dofmap.piece_to_nodes[self.pieces]
+    def _rows(self) -> _Nodes:
+        return _Nodes.on(self.test, self.pieces)
 
-    def _column_nodes(self) -> Integers:
-        return self._row_nodes if self.trial is self.test else self.trial.dofmap.piece_to_nodes[self.pieces]
+    @cached_property
+    def _columns(self) -> _Nodes:
+        return self._rows if self.trial is self.test else _Nodes.on(self.trial, self.pieces)
 
-    def _folded(self) -> scipy.sparse.csr_array:
-        height, width, row_nodes, column_nodes = self.local.shape
+    @cached_property
+    def _pieces_by_level(self) -> list[Integers]:
+        return [self.pieces[rows[0] : rows[-1] + 1] for rows in self.test.domain.mesh.leaves[self.pieces].by_level()]
+
+    def _folded(self) -> Struct:
+        """A sparse matrix with a set of values for each level."""
+        levels, height, width, row_nodes, column_nodes = self.local.shape
         folded = _unfolding(self.test.element) @ self.local @ _unfolding(self.trial.element)
         # Symmetry makes most entries zero but for rounding. Each pair of components may have a scale of its own.
-        folded[abs(folded) <= 2e-15 * abs(folded).max(axis=(2, 3), keepdims=True)] = 0
-        return scipy.sparse.csr_array(folded.transpose(2, 0, 3, 1).reshape(row_nodes * height, column_nodes * width))
+        folded[abs(folded) <= 2e-15 * abs(folded).max(axis=(3, 4), keepdims=True)] = 0
+        folded = folded.transpose(0, 3, 1, 4, 2).reshape(levels, row_nodes * height, column_nodes * width)
+        is_filled = folded.any(axis=0)
+        matrix = sparse_struct(scipy.sparse.csr_array(is_filled.astype(float)))
+        matrix.set(values=np.ascontiguousarray(folded[:, is_filled]))
+        return matrix
 
     @cached_property
     def _layout(self) -> tuple[dict[str, Struct | Integers], list[Integers]]:
         """What the kernel needs, and the ends of its tasks in each round. No two tasks of a round share a row."""
-        matrix = self._folded()
-        slab_size = max(1, _ENTRIES_PER_TASK // (max(matrix.shape) * self.copies))
+        _, height, width, row_nodes, column_nodes = self.local.shape
+        slab_size = max(1, _ENTRIES_PER_TASK // (max(row_nodes * height, column_nodes * width) * self.copies))
         rounds = slabs(self.test.domain.mesh.leaves[self.pieces], slab_size, apart=self.test.continuous)
         members: dict[str, Struct | Integers] = {
-            "matrix": sparse_struct(matrix),
-            "rows": self._row_nodes,
-            "columns": self._column_nodes(),
+            "matrix": self._folded(),
+            "rows": self._rows.table,
+            "columns": self._columns.table,
             "slabs": np.vstack(rounds),
         }
         round_ends = np.cumsum([0, *map(len, rounds)])
@@ -154,27 +200,46 @@ class UniformPart:
     def add_product(self, x: Floats, out: Floats, scale: float, **ghosts: GhostView) -> None:
         """out += scale · A x"""
         members, rounds = self._layout
-        job = Struct("agf_product_job", **members, scale=scale, x=x, out=out, **ghosts)
+        x_ghosts = ghosts.get("x_ghosts", (len(x), ffi.NULL))
+        out_ghosts = ghosts.get("out_ghosts", (len(out), ffi.NULL))
+        job = Struct("agf_product_job", **members, scale=scale, x=x, out=out, x_ghosts=x_ghosts, out_ghosts=out_ghosts)
+        if tail := self._columns.tail:
+            x_tail = tail.expansion.apply(x, tail.zeros(), x_ghosts=x_ghosts)
+            job.set(x_ghosts=tail.view(x_tail))
+        if tail := self._rows.tail:
+            out_tail = tail.zeros()
+            job.set(out_ghosts=tail.view(out_tail))
         for task_ends in rounds:
             run(self.source, "apply_cells", job, task_ends)
+        if tail:
+            tail.condensation.apply(out_tail, out, base=out, out_ghosts=out_ghosts)
 
     def rows(self, nodes: Integers | None, components: int) -> scipy.sparse.csr_array:
-        matrices = LocalMatrices(self.pieces, self.pieces, self.local[None])
-        return gather([matrices], self.test.dofmap, self.trial.dofmap, nodes)
+        levels = zip(self._pieces_by_level, self.local, strict=True)
+        matrices = [LocalMatrices(pieces, pieces, local[None]) for pieces, local in levels]
+        return gather(matrices, self.test.dofmap, self.trial.dofmap, nodes)
 
     def diagonal(self) -> Floats:
-        nodes = self._row_nodes.ravel()
-        by_component = np.einsum("ccii->ci", self.local)
-        sums = [np.bincount(nodes, np.tile(row, len(self.pieces)), self.test.dofmap.free) for row in by_component]
-        return np.array(sums, float).T.ravel()
+        dofmap = self.test.dofmap
+        nodes = (dofmap.piece_to_nodes[self.pieces] if self._rows.tail else self._rows.table).ravel()
+        counts = list(map(len, self._pieces_by_level))
+        by_component = np.einsum("lccii->cli", self.local)
+        sums = [np.bincount(nodes, np.repeat(rows, counts, axis=0).ravel(), dofmap.count) for rows in by_component]
+        diagonal = np.array(sums, float).T[: dofmap.free].ravel()
+        if self._rows.tail:  # a master's basis function also spans the nodes that hang on it
+            masters = np.unique(dofmap.expansion(np.unique(nodes[nodes >= dofmap.free])).indices)
+            unknowns = unknowns_at(masters, len(by_component))
+            diagonal[unknowns] = self.rows(masters, self.test.components)[np.arange(len(unknowns)), unknowns]
+        return diagonal
 
     def transposed(self) -> "UniformPart":
-        local = np.ascontiguousarray(self.local.transpose(1, 0, 3, 2))
+        local = np.ascontiguousarray(self.local.transpose(0, 2, 1, 4, 3))
         return UniformPart(self.trial, self.test, self.pieces, local, self.copies)
 
     def touched(self, side: int, components: int) -> Integers:
-        """The nodes of its ROWS or its COLUMNS."""
-        return self._column_nodes() if side == COLUMNS else self._row_nodes
+        """The nodes of its ROWS or its COLUMNS, or at least those that are other ranks'."""
+        table, tail = self._columns if side == COLUMNS else self._rows
+        return tail.expansion.matrix.indices if tail else table
 
 
 Part = SparsePart | UniformPart

@@ -14,10 +14,12 @@ from agfgen.cli.commands import Commands, Report, add_command, describe_iteratio
 from agfgen.cli.console import Console, print_result
 from agfgen.cli.results import Results
 from agfgen.domain.domain import Domain
+from agfgen.domain.geometry import Geometry
 from agfgen.errors import AgfgenError, warn
 from agfgen.forms.terminals import AXES
 from agfgen.io.images.image import Image
 from agfgen.mesh.grid import Grid
+from agfgen.mesh.trees import Trees
 from agfgen.problems.flow import Flow
 from agfgen.problems.permeability import driven_flow
 from agfgen.shapes.scans.pores import find_pores
@@ -140,7 +142,8 @@ def _solve(image: Image, fluid: Flags, options: argparse.Namespace, console: Con
         grid = _grid(image, options, _share(fluid, image))
         shape = ~_with_phases(image, ~fluid) if options.solid == "bright" else _with_phases(image, fluid)
         check_memory(grid, shape, _ORDER)
-        domain = Domain(grid, shape)
+        domain = Domain.on_trees(Geometry.of(grid, shape), Trees(grid), root_fraction=1.0)
+        domain.warn_of_shortcomings(spell=None)  # this command has no way to refine
     info: Info = {}
     with console.stage("assemble", "numbering the unknowns"):
         permeability, flow = driven_flow(domain, options.axis, _ORDER, info=info)

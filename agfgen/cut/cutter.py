@@ -7,13 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agfgen.arrays import Floats, Integers, Selection
+from agfgen.arrays import Flags, Floats, Integers, Selection
 from agfgen.cut.batch import CellBatch
 from agfgen.cut.rules import MAX_GAUSS, Rule, gauss, outward, point_count
 from agfgen.cut.tree import PackedShape
 from agfgen.errors import AgfgenError
 from agfgen.jit.library import Struct, ffi, load
-from agfgen.mesh.grid import Grid
 from agfgen.parallel.threads import parallel_map, spans
 from agfgen.progress import counted, stage
 
@@ -31,13 +30,13 @@ _FAILURES = {
 }
 
 
-def _check(grid: Grid, report: Struct) -> None:
+def _check(shape: PackedShape, report: Struct) -> None:
     if report.address.failure:
-        where = np.array(list(report.address.where)[: grid.dim])
-        raise AgfgenError(_FAILURES[report.address.failure].format(grid.describe(where)))
+        where = np.array(list(report.address.where)[: shape.lattice.grid.dim])
+        raise AgfgenError(_FAILURES[report.address.failure].format(shape.lattice.describe(where)))
 
 
-def classify(grid: Grid, shape: PackedShape, box: Integers) -> Integers:
+def classify(shape: PackedShape, box: Integers) -> Integers:
     """Whether each cell between the box's two corners is surely OUTSIDE, surely INSIDE, or UNDECIDED."""
     lower, upper = box.tolist()
     states = np.empty(box[1] - box[0], np.int8)
@@ -49,11 +48,28 @@ def classify(grid: Grid, shape: PackedShape, box: Integers) -> Integers:
         cutter.classify(
             shape, [lower[0] + start, *lower[1:]], [lower[0] + stop, *upper[1:]], report, states[start:stop]
         )
-        _check(grid, report)
+        _check(shape, report)
 
-    slabs = spans(len(states), 16 if grid.dim == 3 else 128)
+    slabs = spans(len(states) if states.size else 0, 16 if states.ndim == 3 else 128)
     with stage("finding the walls", minor=True):
         parallel_map(counted(classify_slab, len(slabs)), slabs)
+    return states
+
+
+def classify_cells(shape: PackedShape, positions: Integers, rim: float = 0, wanted: Flags | None = None) -> Integers:
+    """The same for single cells, less a rim. If some labels are `wanted`, cells without their walls count as INSIDE."""
+    positions = np.ascontiguousarray(positions, np.int32)
+    flags = None if wanted is None else wanted.astype(np.int8)
+    states = np.empty(len(positions), np.int8)
+    cutter = load(shape.cutter)
+
+    def classify_span(span: tuple[int, int]) -> None:
+        start, stop = span
+        report = Struct("agf_points")
+        cutter.classify_cells(shape, stop - start, positions[start:stop], rim, flags, report, states[start:stop])
+        _check(shape, report)
+
+    parallel_map(classify_span, spans(len(positions), 10_000))
     return states
 
 
@@ -115,28 +131,34 @@ class Cut:
 
 
 class CutSet:
-    """Cells near a wall, or their facets at one end of an axis. These are its members.
+    """Cells of one level near a wall, or their facets at one end of an axis. These are its members.
 
     `positions` (members, dim) are their lower corners, `full` is the measure of a whole one, and `fractions` (members,)
     say how much of each is inside the shape. `usual` holds the rules that are made at once.
     """
 
-    def __init__(self, grid: Grid, shape: PackedShape, positions: Integers, axis: int = -1, end: int = 0) -> None:
-        self.grid = grid
+    def __init__(self, shape: PackedShape, positions: Integers, axis: int = -1, end: int = 0) -> None:
+        self.lattice = shape.lattice
+        self.dim = shape.lattice.grid.dim
         self.shape = shape
         self.axis = axis
         self.end = end
-        self.positions = np.ascontiguousarray(positions + end * (np.arange(grid.dim) == axis), np.int32)
-        self.full = float(np.prod(grid.spacing) / (grid.spacing[axis] if axis >= 0 else 1))
-        self._member_dim = grid.dim - 1 if axis >= 0 else grid.dim
+        self.positions = np.ascontiguousarray(positions + end * (np.arange(self.dim) == axis), np.int32)
+        self.full = float(np.prod(self.lattice.spacing) / (self.lattice.spacing[axis] if axis >= 0 else 1))
+        self._member_dim = self.dim - 1 if axis >= 0 else self.dim
         self.usual = self._cut(USUAL_COUNT, self.positions)
         fractions = self.usual.inner.sums() / self.full
         self.fractions = np.where(fractions > FULL, 1, fractions)
         self._kept = {USUAL_COUNT: self.usual}
         self._lock = threading.Lock()
 
+    @property
+    def least_area(self) -> float:
+        """A shape that only touches a face, or another shape, can leave a wall of the size of rounding."""
+        return float(1e-14 * np.prod(self.lattice.spacing) / self.lattice.spacing.max())
+
     def _run(self, count: int, positions: Integers) -> _Points:
-        dim = self.grid.dim
+        dim = self.dim
         cutter = load(self.shape.cutter)
         points = Struct("agf_points")
         ends = np.zeros((len(positions) + 1, 2), np.int64)
@@ -146,7 +168,7 @@ class CutSet:
         try:
             table = _gauss_table(max(orders[-1], 8))
             cutter.cut(self.shape, len(positions), positions, self.axis, orders, table, points, ends[1:], unresolved)
-            _check(self.grid, points)
+            _check(self.shape, points)
             inner, walls = (
                 np.frombuffer(ffi.buffer(buffer.data, 8 * width * buffer.size)).reshape(-1, width).T.copy()
                 for buffer, width in ((points.address.volume, dim + 1), (points.address.wall, 2 * dim + 2))
@@ -156,7 +178,7 @@ class CutSet:
         return _Points(inner, walls, np.diff(ends, axis=0).T, unresolved)
 
     def _inner_rule(self, points: _Points) -> Rule:
-        dim = self.grid.dim
+        dim = self.dim
         table = points.inner
         table[dim] *= self.full
         normals = None
@@ -168,7 +190,7 @@ class CutSet:
 
     def _wall_rule(self, points: _Points) -> tuple[Rule, Integers]:
         """And the key of each of its entities."""
-        dim = self.grid.dim
+        dim = self.dim
         table = points.walls
         table[dim] *= self.full
         members = np.arange(len(points.unresolved))

@@ -1,21 +1,24 @@
 """Which facets are wet: those between cells, on the box, and on periodic seams."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from agfgen.arrays import Flags, Floats, Integers
-from agfgen.cut.cutter import INSIDE, OUTSIDE, UNDECIDED, CutSet
-from agfgen.cut.tree import PackedShape, View, pack
-from agfgen.mesh.window import Window
+from agfgen.cut.cutter import INSIDE, UNDECIDED, CutSet
+from agfgen.cut.layout import Layout
+from agfgen.cut.tree import PackedShape, View
+from agfgen.mesh.forest import Forest, Pairs
+from agfgen.mesh.leaves import rows_by_level
 from agfgen.shapes.regions import Region
 
 
 @dataclass(frozen=True)
 class Facets:
-    """The wet facets of some cells, at one end of an axis.
+    """The wet facets of some cells, at one end of an axis. They have one level, which is that of the finer cell.
 
-    While a grid is being cut, cells are flat indices into its window. In a CutMesh they are numbers of pieces.
+    While a grid is being cut, cells are numbers of leaves. In a CutMesh they are numbers of pieces.
     """
 
     axis: int
@@ -24,6 +27,7 @@ class Facets:
     fractions: Floats  # (facets,)
     cut: CutSet
     members: Integers  # (facets,): each one's number in `cut`, or -1 if it is surely whole
+    joins_levels: bool = False  # whether the cells on their two sides differ in level
 
     def __len__(self) -> int:
         return len(self.fractions)
@@ -37,84 +41,82 @@ class Facets:
         return self.fractions * self.cut.full
 
     def where(self, keep: Flags) -> "Facets":
+        if keep.all():
+            return self
         sides = tuple(cells[keep] for cells in self.sides)
         return replace(self, sides=sides, fractions=self.fractions[keep], members=self.members[keep])
 
     def renumbered(self, old_to_new: Integers) -> "Facets":
         """Less the facets of cells whose new number is -1."""
         moved = replace(self, sides=tuple(old_to_new[cells] for cells in self.sides))
-        is_kept = moved.cells >= 0
-        return moved if is_kept.all() else moved.where(is_kept)
+        return moved.where(moved.cells >= 0)
 
 
 class FacetFinder:
-    """Finds those of a rank's own cells. `states` is INSIDE or UNDECIDED for the window's cells that hold fluid."""
+    """Finds those of a rank's own leaves, level by level. `states` is INSIDE or UNDECIDED for each of the forest's."""
 
-    def __init__(self, window: Window, region: Region, names: tuple[str, ...], states: Integers) -> None:
-        self.window = window
-        self.grid = window.grid
-        self.region = region
-        self.names = names
+    def __init__(self, layout: Layout, forest: Forest, states: Integers) -> None:
+        self.layout = layout
+        self.region = layout.region
+        self.forest = forest
         self.states = states
-        self._flat = np.arange(window.size, dtype=np.int32).reshape(window.shape)
         self._shapes: dict[tuple[int, ...], PackedShape] = {}
 
-    def _seen_from(self, *sides: int) -> PackedShape:
-        if sides not in self._shapes:
-            self._shapes[sides] = pack(self.grid, self.names, *(View(self.region, side) for side in sides))
-        return self._shapes[sides]
+    def _seen_from(self, level: int, *sides: int) -> PackedShape:
+        if (level, *sides) not in self._shapes:
+            self._shapes[level, *sides] = self.layout.pack(level, *(View(self.region, side) for side in sides))
+        return self._shapes[level, *sides]
+
+    def _across_seam(self, level: int, axis: int, end: int, beyond: Region) -> PackedShape:
+        grid = self.forest.grid
+        side = 2 * end - 1
+        period = side * grid.cells[axis] * (np.arange(grid.dim) == axis)
+        return self.layout.pack(level, View(self.region, -side), View(beyond, side, period))
 
     def _facets(self, shape: PackedShape, axis: int, end: int, sides: tuple[Integers, ...], unsure: Flags) -> Facets:
         """Only the `unsure` ones are cut. The others are whole."""
-        cut = CutSet(self.grid, shape, self.window.positions(sides[0][unsure]), axis, end)
+        near, *far = (self.forest.leaves[leaves[unsure]] for leaves in sides)
+        cut = CutSet(shape, (near.facing(far[0], axis, end) if far else near).positions, axis, end)
         fractions = np.ones(len(unsure))
         fractions[unsure] = cut.fractions
         members = np.full(len(unsure), -1, np.int32)
         members[unsure] = np.arange(len(cut.fractions))
-        return Facets(axis, end, sides, fractions, cut, members).where(fractions > 0)
+        levels = {self.forest.leaves.levels[leaves[0]] for leaves in sides if len(leaves)}
+        return Facets(axis, end, sides, fractions, cut, members, joins_levels=len(levels) > 1).where(fractions > 0)
 
-    def _layer(self, axis: int, end: int, across: bool = False) -> Integers:
-        """The cells at one end of an axis, or those that face them across the seam."""
-        if self.window.box[end, axis] != end * self.grid.cells[axis] or not self.window.size:
-            return np.zeros(0, np.int32)
-        layer = 0 if bool(end) == across else -1
-        own_in_layer = self.window.own[:axis] + self.window.own[axis + 1 :]
-        return np.moveaxis(self._flat, axis, 0)[layer][own_in_layer].ravel()
+    def _alike(self, pairs: Pairs) -> Iterator[tuple[int, Integers, Integers]]:
+        """In groups by the level of their facets, which comes first, and by whether the two leaves' levels differ."""
+        levels = self.forest.leaves.levels
+        for sum_of_levels, rows in rows_by_level(levels[pairs.below] + levels[pairs.above]):
+            yield (sum_of_levels + 1) // 2, pairs.below[rows], pairs.above[rows]
 
-    def _wet_pairs(self, below: Integers, above: Integers) -> tuple[Integers, Integers]:
-        both = (self.states[below] != OUTSIDE) & (self.states[above] != OUTSIDE)
-        return below[both], above[both]
+    def interior(self, axis: int, pairs: Pairs) -> Iterator[Facets]:
+        """Between the pairs whose lower leaf is this rank's. Those on a periodic seam are apart from the others."""
+        is_own = self.forest.owned[pairs.below]
+        is_undecided = self.states == UNDECIDED
+        for level, below, above in self._alike(pairs.where(is_own & ~pairs.at_seam)):
+            unsure = is_undecided[below] & is_undecided[above]
+            yield self._facets(self._seen_from(level, -1, 1), axis, 1, (below, above), unsure)
+        for level, below, above in self._alike(pairs.where(is_own & pairs.at_seam)):
+            unsure = is_undecided[below] | is_undecided[above]
+            yield self._facets(self._across_seam(level, axis, 1, self.region), axis, 1, (below, above), unsure)
 
-    def interior(self, axis: int) -> Facets:
-        own = list(self.window.own)
-        if self.window.box[1, axis] == self.grid.cells[axis]:
-            own[axis] = slice(own[axis].start, own[axis].stop - 1)
-        cells = self._flat[tuple(own)].ravel()
-        below, above = self._wet_pairs(cells, cells + self._flat.strides[axis] // self._flat.itemsize)
-        unsure = (self.states[below] == UNDECIDED) & (self.states[above] == UNDECIDED)
-        return self._facets(self._seen_from(-1, 1), axis, 1, (below, above), unsure)
+    def _layer(self, axis: int, end: int) -> Iterator[tuple[int, Integers]]:
+        """The leaves at one end of an axis, after their level."""
+        leaves = self.forest.leaves
+        layer = np.flatnonzero(leaves.at_end(axis, end) & self.forest.owned).astype(np.int32)
+        return ((level, layer[rows]) for level, rows in rows_by_level(leaves.levels[layer]))
 
-    def box_face(self, axis: int, end: int) -> Facets:
-        cells = self._layer(axis, end)
-        cells = cells[self.states[cells] != OUTSIDE]
-        return self._facets(self._seen_from(1 - 2 * end), axis, end, (cells,), self.states[cells] == UNDECIDED)
+    def box_face(self, axis: int, end: int) -> Iterator[Facets]:
+        for level, cells in self._layer(axis, end):
+            shape = self._seen_from(level, 1 - 2 * end)
+            yield self._facets(shape, axis, end, (cells,), self.states[cells] == UNDECIDED)
 
-    def _across_seam(self, axis: int, end: int, beyond: Region) -> PackedShape:
-        side = 2 * end - 1
-        period = side * self.grid.cells[axis] * (np.arange(self.grid.dim) == axis)
-        return pack(self.grid, self.names, View(self.region, -side), View(beyond, side, period))
-
-    def seam(self, axis: int) -> Facets:
-        """Where there is fluid at both ends of a periodic axis."""
-        below, above = self._wet_pairs(self._layer(axis, 1), self._layer(axis, 1, across=True))
-        unsure = (self.states[below] == UNDECIDED) | (self.states[above] == UNDECIDED)
-        return self._facets(self._across_seam(axis, 1, self.region), axis, 1, (below, above), unsure)
-
-    def seam_wall(self, axis: int, end: int) -> Facets:
+    def seam_wall(self, axis: int, end: int) -> Iterator[Facets]:
         """Where fluid at one end of a periodic axis faces solid at the other."""
-        cells = self._layer(axis, end)
-        facing = self._layer(axis, end, across=True)
-        cells = cells[(self.states[cells] != OUTSIDE) & (self.states[facing] != INSIDE)]
-        shape = self._across_seam(axis, end, ~self.region)
-        facets = self._facets(shape, axis, end, (cells,), np.ones(len(cells), bool))
-        return facets.where(facets.fractions > 100 * self.grid.tolerance)
+        for level, cells in self._layer(axis, end):
+            facing = self.forest.beside(self.forest.leaves[cells], axis, end)
+            exposed = cells[(facing < 0) | (self.states[facing] != INSIDE)]
+            shape = self._across_seam(level, axis, end, ~self.region)
+            facets = self._facets(shape, axis, end, (exposed,), np.ones(len(exposed), bool))
+            yield facets.where(facets.fractions > 100 * shape.lattice.tolerance)

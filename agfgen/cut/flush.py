@@ -8,10 +8,10 @@ import numpy as np
 
 from agfgen.cut.cutter import CutSet
 from agfgen.cut.facets import Facets
-from agfgen.cut.polyhedra import footprints
-from agfgen.cut.tree import View, pack
-from agfgen.mesh.grid import Grid
-from agfgen.mesh.window import Window
+from agfgen.cut.layout import Layout
+from agfgen.cut.tree import View
+from agfgen.mesh.lattice import Lattice
+from agfgen.mesh.leaves import Leaves
 from agfgen.shapes.regions import PLANE, POLYHEDRON, Region, Side, Wall, constant, group, walls_of
 
 _NOTHING = 1e-10  # of a facet
@@ -30,25 +30,26 @@ def _decided(region: Region, is_negative: Mapping[Wall, bool], dim: int) -> Regi
     return replace(region, members=tuple(_decided(member, is_negative, dim) for member in region.members))
 
 
-def _lies_in(grid: Grid, plane: Wall, axis: int, end: int) -> bool:
+def _lies_in(lattice: Lattice, plane: Wall, axis: int, end: int) -> bool:
+    grid = lattice.grid
     slopes = abs(plane.placement.matrix[0] * grid.spacing)
     position = (plane.placement.origin[axis] - grid.lower[axis]) / grid.spacing[axis]
     is_parallel = np.count_nonzero(slopes >= 1e-15 * slopes[axis]) == 1
-    return bool(is_parallel and abs(position - end * grid.cells[axis]) <= grid.tolerance)
+    return bool(is_parallel and abs(position - end * grid.cells[axis]) <= lattice.tolerance)
 
 
-def _claims(
-    window: Window, region: Region, walls: list[Wall], hidden: Collection[str], face: Facets
-) -> Iterator[_Claim]:
+def _claims(layout: Layout, walls: list[Wall], hidden: Collection[str], face: Facets) -> Iterator[_Claim]:
     """A wall bounds the shape where the shape ends on passing through it."""
-    grid = window.grid
+    grid = layout.grid
+    region = layout.region
     for wall in walls:
         if wall.kind == POLYHEDRON:
-            for name, is_within, prism in footprints(wall, {*hidden, *wall.faces.open_names}, face.axis, face.end):
+            names = {*hidden, *wall.faces.open_names}
+            for name, is_within, prism in layout.footprints(wall, names, face.axis, face.end):
                 near = _decided(region, {wall: is_within}, grid.dim)
                 beyond = _decided(region, {wall: not is_within}, grid.dim)
                 yield _Claim(name, group(False, [near, ~beyond, prism], grid.dim), wall)
-    planes = [wall for wall in walls if wall.kind == PLANE and _lies_in(grid, wall, face.axis, face.end)]
+    planes = [wall for wall in walls if wall.kind == PLANE and _lies_in(layout.lattice(0), wall, face.axis, face.end)]
     beyond = region
     for name in dict.fromkeys(plane.name for plane in planes):
         # Walls that were passed stay so, since in a union the shape ends only with the last of them.
@@ -57,21 +58,21 @@ def _claims(
         yield _Claim(name, group(False, [region, ~beyond], grid.dim))
 
 
-def _section(window: Window, names: tuple[str, ...], face: Facets, regions: list[Region]) -> Facets:
+def _section(layout: Layout, leaves: Leaves, face: Facets, regions: list[Region]) -> Facets:
     """The same facets, as far as they are in all the regions."""
-    shape = pack(window.grid, names, *(View(region, 1 - 2 * face.end) for region in regions))
-    cut = CutSet(window.grid, shape, window.positions(face.cells), face.axis, face.end)
+    shape = layout.pack(face.cut.lattice.level, *(View(region, 1 - 2 * face.end) for region in regions))
+    cut = CutSet(shape, leaves.positions[face.cells], face.axis, face.end)
     return replace(face, fractions=cut.fractions, cut=cut, members=np.arange(len(face)))
 
 
 def _shared_out(
-    window: Window, region: Region, names: tuple[str, ...], face: Facets, claims: list[_Claim]
+    layout: Layout, leaves: Leaves, face: Facets, claims: list[_Claim]
 ) -> Iterator[tuple[str | None, Facets]]:
     left = face.fractions.copy()
     is_claimed = np.zeros(len(left), bool)
     for number, claim in enumerate(claims):
         rivals = [~other.region for other in claims[:number] if claim.mesh is None or other.mesh is not claim.mesh]
-        part = _section(window, names, face, [claim.region, *rivals])
+        part = _section(layout, leaves, face, [claim.region, *rivals])
         has_some = part.fractions > _NOTHING * face.fractions
         has_all = has_some & ~is_claimed & (part.fractions > face.fractions - _NOTHING)
         yield claim.name, face.where(has_all)
@@ -81,12 +82,13 @@ def _shared_out(
     yield None, face.where(~is_claimed)
     is_mixed = is_claimed & (left > _NOTHING)
     if is_mixed.any():
-        rest = _section(window, names, face.where(is_mixed), [region, *(~claim.region for claim in claims)])
+        unclaimed = [layout.region, *(~claim.region for claim in claims)]
+        rest = _section(layout, leaves, face.where(is_mixed), unclaimed)
         yield None, rest.where(rest.fractions > 0)
 
 
 def share_faces(
-    window: Window, region: Region, names: tuple[str, ...], faces: list[Facets], hidden: Collection[str]
+    layout: Layout, leaves: Leaves, faces: list[Facets], hidden: Collection[str]
 ) -> Iterator[tuple[str | None, Facets]]:
     """The facets of the box's faces, each with the name of the wall that lies in it, if that name holds there.
 
@@ -95,9 +97,12 @@ def share_faces(
     """
     walls = [
         wall
-        for wall in dict.fromkeys(walls_of(region))
+        for wall in dict.fromkeys(walls_of(layout.region))
         if not wall.crops and (any(name in hidden for name in wall.names) or (wall.faces and wall.faces.open_names))
     ]
+    claims_by_face: dict[tuple[int, int], list[_Claim]] = {}  # which all levels share
     for face in faces:
-        claims = list(_claims(window, region, walls, hidden, face)) if len(face) else []
-        yield from _shared_out(window, region, names, face, claims) if claims else [(None, face)]
+        if len(face) and (face.axis, face.end) not in claims_by_face:
+            claims_by_face[face.axis, face.end] = list(_claims(layout, walls, hidden, face))
+        claims = claims_by_face.get((face.axis, face.end))
+        yield from _shared_out(layout, leaves, face, claims) if claims else [(None, face)]

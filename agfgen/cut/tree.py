@@ -1,6 +1,6 @@
-"""Packs regions into the arrays that the cutter reads, in grid coordinates."""
+"""Packs regions into the arrays that the cutter reads, in the coordinates of one level's cells."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +8,9 @@ import numpy as np
 from agfgen.arrays import Floats, Integers
 from agfgen.codegen.level_set import LoweredLevelSet
 from agfgen.codegen.source import Source
-from agfgen.cut.polyhedra import cutter_source, laid_out
+from agfgen.cut.face_index import cutter_source
 from agfgen.jit.library import Struct, ffi, load, load_all
-from agfgen.mesh.grid import Grid
+from agfgen.mesh.lattice import Lattice
 from agfgen.shapes.regions import LEVEL_SET, PLANE, POLYHEDRON, Group, Region, Side, Wall
 
 # The kinds of node, as the cutter numbers them.
@@ -20,16 +20,20 @@ _BOX_MARGINS = np.array([[-1e-3], [1e-3]])  # in cells
 
 
 class View(NamedTuple):
-    """A region as seen from one side (-1 or 1) of a facet, or from within a cell (0), and moved by whole cells."""
+    """A region as seen from one side (-1 or 1) of a facet, or from within a cell (0), and moved by whole periods."""
 
     region: Region
     side: int = 0
-    shift: Integers | int = 0  # (dim,)
+    shift: Integers | int = 0  # (dim,): in the grid's own cells
+
+
+MeshSource = Callable[[Wall, Integers | int], Struct]  # gives a wall's `agf_mesh`, for a view's shift
 
 
 class PackedShape(Struct):
-    """An `agf_shape`, with the views that it was packed from and the cutter that can read it."""
+    """An `agf_shape`, with the views and the lattice that it was packed for, and the cutter that can read it."""
 
+    lattice: Lattice
     views: tuple[View, ...]
     cutter: Source
 
@@ -37,8 +41,9 @@ class PackedShape(Struct):
 class _Packer:
     """Flattens the intersection of some views into a tree, in which each node is followed by its descendants."""
 
-    def __init__(self, grid: Grid, names: Sequence[str], views: Sequence[View]) -> None:
-        self.grid = grid
+    def __init__(self, lattice: Lattice, names: Sequence[str], views: Sequence[View], mesh_of: MeshSource) -> None:
+        self.lattice = lattice
+        self._mesh_of = mesh_of
         self.labels = {name: label for label, name in enumerate(names)}
         self.nodes: list[list[int]] = []  # each is its kind, its wall, box or side, and the size of its subtree
         self.boxes: list[Floats] = []  # each is (2, dim), in cells
@@ -75,15 +80,18 @@ class _Packer:
         wrappers = []
         for kind, box in zip((BOUNDED, COBOUNDED), region.bounds, strict=True):
             if np.isfinite(box).any():
-                in_cells = (box - self.grid.lower) / self.grid.spacing + self._shift
+                in_cells = self._in_cells(box)
                 self.boxes.append(in_cells + _BOX_MARGINS)
                 wrappers.append(self._open(kind, len(self.boxes) - 1))
         self._close(self._open(ANY if region.union else ALL), *self._clustered(region))
         for index in wrappers:
             self._close(index)
 
+    def _in_cells(self, points: Floats) -> Floats:
+        return self.lattice.coordinates(points) + self._shift * self.lattice.scale
+
     def _holds_the_grid(self, plane: Wall) -> bool:
-        grid = self.grid
+        grid = self.lattice.grid
         normal = plane.placement.matrix[0]
         furthest = np.where(normal > 0, grid.upper, grid.lower) - plane.placement.origin
         return bool(normal @ furthest <= 1e-6 * abs(normal) @ grid.spacing)
@@ -94,7 +102,7 @@ class _Packer:
             return region.members
         # Of a union, the members are small. Of an intersection, their complements are.
         boxes = np.array([member.bounds[0 if region.union else 1] for member in region.members])
-        boxes = np.clip((boxes - self.grid.lower) / self.grid.spacing, 0, self.grid.cells)
+        boxes = np.clip(self.lattice.coordinates(boxes), 0, self.lattice.cells)
         centres = boxes.mean(axis=1)
         order = np.argsort(centres[:, np.argmax(np.ptp(centres, axis=0))], kind="stable")
         halves = []
@@ -105,24 +113,24 @@ class _Packer:
 
     def _wall(self, wall: Wall) -> tuple[int, bool]:
         """The wall's number, shared with its twins, and whether its sign was turned to match theirs."""
-        grid = self.grid
+        lattice = self.lattice
         placement = wall.placement
-        matrix = placement.matrix * grid.spacing
+        matrix = placement.matrix * lattice.spacing
         matrix[abs(matrix) < 1e-15 * abs(matrix).max(axis=1, keepdims=True)] = 0
-        origin = (placement.origin - grid.lower) / grid.spacing + self._shift
+        origin = self._in_cells(placement.origin)
         affine = np.column_stack([matrix, -matrix @ origin])
         flipped = False
         if wall.kind == PLANE:
             slope = matrix[0, np.argmax(abs(matrix[0]))]
             affine = affine / slope + 0.0  # adding zero removes -0, which would change the key
             flipped = bool(slope < 0)
-            if np.count_nonzero(matrix) == 1 and abs(affine[0, -1] - round(affine[0, -1])) <= grid.tolerance:
+            if np.count_nonzero(matrix) == 1 and abs(affine[0, -1] - round(affine[0, -1])) <= lattice.tolerance:
                 affine[0, -1] = round(affine[0, -1])
         key = (wall.kind, wall.name, id(wall.level_set or wall.faces), affine.tobytes())
         if key not in self._key_to_wall:
             self._key_to_wall[key] = len(self.walls)
             if wall.kind == POLYHEDRON:
-                self.meshes[len(self.walls)] = laid_out(grid, wall, self._shift, self.labels)
+                self.meshes[len(self.walls)] = self._mesh_of(wall, self._shift)
             self.walls.append(wall)
             self.maps.append(affine)
         return self._key_to_wall[key], flipped
@@ -136,11 +144,11 @@ def _as_integer(pointer: object) -> int:
     return int(ffi.cast("intptr_t", pointer))
 
 
-def pack(grid: Grid, names: Sequence[str], *views: View) -> PackedShape:
+def pack(lattice: Lattice, names: Sequence[str], views: tuple[View, ...], mesh_of: MeshSource) -> PackedShape:
     """The intersection of the views, as an `agf_shape`. A wall's label is the place of its name in `names`."""
-    packer = _Packer(grid, names, views)
+    packer = _Packer(lattice, names, views, mesh_of)
     walls = packer.walls
-    cutter = cutter_source(grid.dim, bool(packer.meshes))
+    cutter = cutter_source(lattice.grid.dim, bool(packer.meshes))
     sources = {index: wall.level_set.source() for index, wall in enumerate(walls) if wall.kind == LEVEL_SET}
     load_all([cutter, *sources.values()])
     constants = {index: _constants(walls[index].level_set) for index in sources}
@@ -163,11 +171,12 @@ def pack(grid: Grid, names: Sequence[str], *views: View) -> PackedShape:
         callbacks=callbacks,
         nodes=np.array(packer.nodes, np.int32),
         bounds=np.array(packer.boxes, float),
-        cells=grid.cells,
-        spacing=tuple(grid.spacing),
-        tolerance=grid.tolerance,
+        cells=lattice.cells,
+        spacing=tuple(lattice.spacing),
+        tolerance=lattice.tolerance,
     )
     shape.keep((constants, packer.meshes))
+    shape.lattice = lattice
     shape.views = views
     shape.cutter = cutter
     return shape

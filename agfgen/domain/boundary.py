@@ -1,10 +1,12 @@
 """The named parts of a domain's boundary, and their areas."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from agfgen.arrays import Floats
+from agfgen.cut.cutter import CutSet
 from agfgen.domain.cut_mesh import CutMesh
 from agfgen.errors import AgfgenError, choices
 from agfgen.parallel import world
@@ -31,25 +33,25 @@ def check_names(mesh: CutMesh, names: tuple[str, ...]) -> None:
             raise AgfgenError(f"The domain has no boundary named {name!r}. {choices(name, mesh.names)}")
 
 
-def _areas(mesh: CutMesh) -> Floats:
+def _areas(mesh: CutMesh, unit: Callable[[CutSet], float]) -> Floats:
     """(faces of the box + 1, names + 1): by face and by wall. The last row and the last column are for none."""
     count = len(mesh.names)
     areas = np.zeros((2 * mesh.dim + 1, count + 1))
-    walls = mesh.cut_cells.walls
-    areas[-1, :-1] = np.bincount(walls.labels, walls.areas, count)
+    for level in mesh.cut_cells.levels:
+        areas[-1, :-1] += np.bincount(level.walls.labels, level.walls.areas, count) / unit(level.cut)
     for facets, _, labels in mesh.beyond_seams:
-        areas[-1, :-1] += np.bincount(labels, facets.areas, count)
+        areas[-1, :-1] += np.bincount(labels, facets.areas, count) / unit(facets.cut)
     for wall, facets in mesh.facets.face_parts:
         column = count if wall is None else mesh.names.index(wall)
-        areas[2 * facets.axis + facets.end, column] += facets.fractions.sum() * facets.cut.full
+        areas[2 * facets.axis + facets.end, column] += facets.fractions.sum() * facets.cut.full / unit(facets.cut)
     return world.total(areas)
 
 
 def _parts(mesh: CutMesh) -> dict[str, Part]:
-    areas = _areas(mesh)
+    areas = _areas(mesh, unit=lambda cut: 1)
     faces = [*mesh.names[: 2 * mesh.dim], None]
     walls = [*mesh.names, None]
-    present = np.argwhere(areas > mesh.cut_cells.least_area)
+    present = np.argwhere(_areas(mesh, unit=lambda cut: cut.least_area) > 1)
     found = [(faces[row], walls[column], float(areas[row, column])) for row, column in present]
     sharing = {name for face, wall, _ in found if face and wall for name in (face, wall)}
     parts: dict[str, Part] = {}

@@ -9,7 +9,7 @@ import numpy as np
 from agfgen.arrays import Flags, Floats, Integers, new_numbers
 from agfgen.cut.cutter import distances
 from agfgen.cut.facets import Facets
-from agfgen.cut.tree import PackedShape
+from agfgen.cut.layout import Layout
 from agfgen.domain.aggregation import Aggregates, PieceGraph, aggregate
 from agfgen.domain.entities import Entities, number_entities
 from agfgen.domain.tables import CutCells, FacetTables, Links
@@ -36,20 +36,22 @@ class CutMesh:
     links: Links
     cut_cells: CutCells
     facets: FacetTables
-    names: tuple[str, ...]  # of the boundary, by label: the faces of the box, and then the shapes' walls
-    shape: PackedShape
+    layout: Layout
     root_fraction: float
     leaves: Leaves = field(init=False)  # of each piece
     owned: Flags = field(init=False)  # (pieces,)
     aggregates: Aggregates = field(init=False)
     region_volumes: Floats = field(init=False)  # (regions,)
+    levels: list[int] = field(init=False)  # those that have any piece on any rank, rising
 
     def __post_init__(self) -> None:
         self.leaves = self.forest.leaves[self.piece_to_leaf]
         self.owned = self.forest.owned[self.piece_to_leaf]
-        graph = PieceGraph(self.keys, self.links, self.owned, self.halo, self.dim)
+        graph = PieceGraph(self.keys, self.leaves, self.links, self.owned, self.halo)
         self.aggregates = aggregate(self.fractions, graph, self.root_fraction)
         self.region_volumes = self.sum_by_region(self.fractions * self.leaves.volumes)
+        counts = np.bincount(self.leaves.levels, minlength=self.forest.depth + 1)
+        self.levels = np.flatnonzero(world.largest(counts)).tolist()
 
     def __len__(self) -> int:
         return len(self.fractions)
@@ -57,6 +59,11 @@ class CutMesh:
     @property
     def dim(self) -> int:
         return self.forest.grid.dim
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the boundary, by label: the faces of the box, and then the shapes' walls."""
+        return self.layout.names
 
     @property
     def volume(self) -> float:
@@ -69,7 +76,18 @@ class CutMesh:
 
     @cached_property
     def entities(self) -> Entities:
-        return number_entities(self.leaves, self.links, self.aggregates)
+        """All ranks must first ask for them together."""
+        with world.apart():
+            entities = number_entities(self.forest, self.leaves, self.links, self.aggregates)
+        return entities.agreed(self.halo) if self.forest.depth and world.SIZE > 1 else entities
+
+    def cells_of(self, sides: Sequence[Integers], axis: int) -> list[Leaves]:
+        """Those in which a rule's places count, on each side. At a facet between two levels, both are of the finer."""
+        cells = [self.leaves[pieces] for pieces in sides]
+        if len(cells) == 1 or not self.forest.depth:
+            return cells
+        below, above = cells
+        return [below.facing(above, axis, 1), above.facing(below, axis, 0)]
 
     def only(self, regions: Integers) -> "CutMesh":
         """A mesh of some of the regions, which shares this one's rules."""
@@ -86,8 +104,7 @@ class CutMesh:
             links=self.links.renumbered(old_to_new),
             cut_cells=self.cut_cells.renumbered(old_to_new),
             facets=self.facets.renumbered(old_to_new),
-            names=self.names,
-            shape=self.shape,
+            layout=self.layout,
             root_fraction=self.root_fraction,
         )
 
@@ -133,9 +150,9 @@ class CutMesh:
 
     # These ask the shape, in grid coordinates.
 
-    def distances(self, coordinates: Floats) -> tuple[Floats, Integers]:
-        """About how many cells outside the shape each point is, and the label of the nearest wall."""
-        return distances(self.shape, coordinates)
+    def distances(self, coordinates: Floats, level: int = 0) -> tuple[Floats, Integers]:
+        """About how many cells of a level each point is outside the shape, and the label of the nearest wall."""
+        return distances(self.layout.shape(level), np.ldexp(coordinates, level) if level else coordinates)
 
     @cached_property
     def beyond_seams(self) -> list[tuple[Facets, Floats, Integers]]:
@@ -147,7 +164,7 @@ class CutMesh:
         middles = rule.points[:, (rule.start + rule.stop) // 2].T
         coordinates = self.leaves[facets.cells].coordinates(middles)
         coordinates[:, facets.axis] = (1 - facets.end) * self.forest.grid.cells[facets.axis]
-        return self.distances(coordinates)
+        return self.distances(coordinates, facets.cut.lattice.level)
 
     def pieces_at(self, coordinates: Floats) -> Integers:
         """The piece in the leaf at each point, or -1."""

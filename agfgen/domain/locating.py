@@ -8,10 +8,12 @@ from agfgen import checks
 from agfgen.arrays import Floats, Integers
 from agfgen.domain.cut_mesh import CutMesh
 from agfgen.errors import AgfgenError, brief
+from agfgen.mesh.leaves import rows_by_level
 from agfgen.parallel import world
 from agfgen.parallel.rows import ask
 
-ON_WALL = 1e-6  # cells; a point this near to the domain counts as in it
+ON_WALL = 1e-6  # of the grid's cells; a point this near to the domain counts as in it
+_ON_FINE_WALL = 1e-3  # the most that this may be, in the cells at the point
 REACH = 6  # cells from a root's centre; polynomials are worthless much further out
 _MOST_TIES = 12
 
@@ -59,15 +61,16 @@ def locate(mesh: CutMesh, points: Floats) -> tuple[Integers, Floats]:
     """The piece that holds each point, or -1 outside the domain, and the point's place in that piece's cell."""
     grid = mesh.forest.grid
     coordinates = grid.coordinates(points)
-    is_beyond = (coordinates < -ON_WALL) | (coordinates > np.array(grid.cells) + ON_WALL)
+    margins = np.minimum(ON_WALL, _ON_FINE_WALL * mesh.forest.scales_at(coordinates))[:, None]
+    is_beyond = (coordinates < -margins) | (coordinates > np.array(grid.cells) + margins)
     coordinates = np.where(is_beyond, mesh.forest.wrapped(coordinates), coordinates)
     in_box = np.flatnonzero(~np.any(is_beyond & ~grid.wraps, axis=1))
-    waiting = in_box[mesh.distances(coordinates[in_box])[0] <= ON_WALL]
+    waiting = in_box[mesh.distances(coordinates[in_box])[0] <= margins[in_box, 0]]
     pieces = np.full(len(points), -1, np.int32)
     # A point on a facet may have its fluid on either side.
     diagonals = 1 - 2 * np.array(list(np.ndindex((2,) * grid.dim)))
-    for nudge in [np.zeros(grid.dim), *(2 * ON_WALL * diagonals)]:
-        pieces[waiting] = mesh.pieces_at(coordinates[waiting] + nudge)
+    for nudge in [np.zeros(grid.dim), *(2 * diagonals)]:
+        pieces[waiting] = mesh.pieces_at(coordinates[waiting] + nudge * margins[waiting])
         waiting = waiting[pieces[waiting] < 0]
     found = pieces >= 0
     places = np.zeros(points.shape)
@@ -76,15 +79,28 @@ def locate(mesh: CutMesh, points: Floats) -> tuple[Integers, Floats]:
 
 
 def _nearest_roots(mesh: CutMesh, coordinates: Floats) -> tuple[Floats, Integers]:
-    """Their distances and numbers. Ties go to the first in the grid, which every rank would choose."""
+    """The distance to the nearest root, and the root that is nearest in its own cells.
+
+    Ties go to the first in the forest, which every rank would choose.
+    """
     from scipy.spatial import KDTree  # slow to import
 
     grid = mesh.forest.grid
-    roots = np.flatnonzero(mesh.aggregates.is_root)
     periods = np.where(grid.wraps, grid.cells, 0) if grid.periodic else None
-    gaps, nearest = KDTree(mesh.leaves[roots].coordinates(0.5), boxsize=periods).query(coordinates, _MOST_TIES)
-    first = np.where(gaps <= gaps[:, :1] + 1e-6, nearest, len(roots)).min(axis=1)
-    return gaps[:, 0], np.append(roots, -1)[first]
+    all_roots = np.flatnonzero(mesh.aggregates.is_root)
+    least_gaps = np.full(len(coordinates), np.inf)
+    least_reaches = least_gaps.copy()
+    best = np.full(len(coordinates), -1)
+    for level, rows in rows_by_level(mesh.leaves.levels[all_roots]):
+        roots = all_roots[rows]
+        gaps, nearest = KDTree(mesh.leaves[roots].coordinates(0.5), boxsize=periods).query(coordinates, _MOST_TIES)
+        reaches = np.ldexp(gaps, level)
+        first = np.where(reaches <= reaches[:, :1] + 1e-6, nearest, len(roots)).min(axis=1)
+        is_better = reaches[:, 0] < least_reaches - 1e-6
+        best[is_better] = roots[first[is_better]]
+        least_reaches[is_better] = reaches[is_better, 0]
+        least_gaps = np.minimum(least_gaps, gaps[:, 0])
+    return least_gaps, best
 
 
 def nearest_pieces(mesh: CutMesh, points: Floats, probes: Floats) -> tuple[Integers, Floats]:
@@ -104,4 +120,5 @@ def nearest_pieces(mesh: CutMesh, points: Floats, probes: Floats) -> tuple[Integ
             )
     leaves = mesh.leaves[pieces]
     periods_away = grid.wraps * np.round((probes - leaves.coordinates(0.5)) / counts)
-    return pieces, leaves.places(grid.coordinates(points) - periods_away * counts)
+    places = leaves.places(grid.coordinates(points) - periods_away * counts)
+    return pieces, places.clip(-REACH, 1 + REACH)  # which binds only for roots that are finer than the grid

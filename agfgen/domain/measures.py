@@ -1,6 +1,7 @@
 """The batches that each measure stands for."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from agfgen.cut.facets import Facets
 from agfgen.domain.boundary import check_names, part_key
 from agfgen.domain.cut_mesh import CutMesh
 from agfgen.mesh.grid import face_name
+from agfgen.mesh.leaves import rows_by_level
 
 
 def _by_aggregate(mesh: CutMesh, pieces: Integers) -> Integers:
@@ -18,19 +20,22 @@ def _by_aggregate(mesh: CutMesh, pieces: Integers) -> Integers:
 
 def _cells(mesh: CutMesh, parts: tuple[str, ...]) -> Iterator[CellBatch]:
     """The only named part is "aggregated"."""
-    cut = mesh.cut_cells.cut
     is_whole = (mesh.fractions == 1) & mesh.owned
     if parts:
         is_whole &= mesh.aggregates.holds_cut
-    yield whole_batch(cut.grid.spacing, (np.flatnonzero(is_whole),))
-    pieces = mesh.cut_cells.member_to_piece
-    members = np.flatnonzero((pieces >= 0) & (cut.fractions < 1))
-    members = members[_by_aggregate(mesh, pieces[members])]
-    yield cut.inner_batch(members, (pieces[members],))
+    whole = np.flatnonzero(is_whole)
+    for number, rows in rows_by_level(mesh.leaves.levels[whole]):
+        yield whole_batch(mesh.layout.lattice(number).spacing, (whole[rows],))
+    for level in mesh.cut_cells.levels:
+        pieces = level.member_to_piece
+        members = np.flatnonzero((pieces >= 0) & (level.cut.fractions < 1))
+        members = members[_by_aggregate(mesh, pieces[members])]
+        yield level.cut.inner_batch(members, (pieces[members],))
 
 
 def _whole_facets(facets: Facets) -> CellBatch:
-    return whole_batch(facets.cut.grid.spacing, facets.sides, facets.axis, facets.end)
+    batch = whole_batch(facets.cut.lattice.spacing, facets.sides, facets.axis, facets.end)
+    return replace(batch, is_whole=not facets.joins_levels)  # those lie in different parts of their coarser cells
 
 
 def _wet_facets(facets: Facets) -> Iterator[CellBatch]:
@@ -48,21 +53,31 @@ def _boundary(mesh: CutMesh, parts: tuple[str, ...]) -> Iterator[CellBatch]:
     is_chosen = np.array([not parts or name in parts or part_key(None, name) in parts for name in mesh.names])
     for facets, _, labels in mesh.beyond_seams:
         yield from _wet_facets(facets.where(is_chosen[labels]))
-    walls = mesh.cut_cells.walls
-    rows = np.flatnonzero(is_chosen[walls.labels])
-    rows = rows[_by_aggregate(mesh, walls.pieces[rows])]
-    yield mesh.cut_cells.cut.wall_batch(walls.members[rows], walls.labels[rows], walls.pieces[rows])
+    for level in mesh.cut_cells.levels:
+        walls = level.walls
+        rows = np.flatnonzero(is_chosen[walls.labels])
+        rows = rows[_by_aggregate(mesh, walls.pieces[rows])]
+        yield level.cut.wall_batch(walls.members[rows], walls.labels[rows], walls.pieces[rows])
+
+
+def _between_aggregates(mesh: CutMesh, facets: Facets) -> Facets:
+    """Those with a cut cell in the aggregate on either side."""
+    aggregates = mesh.aggregates
+    facets = facets.where(aggregates.holds_cut[facets.sides[0]] | aggregates.holds_cut[facets.sides[1]])
+    below, above = facets.sides
+    lower = mesh.leaves[below]
+    upper = mesh.leaves[above]
+    # Comparing steps, not roots, also serves an aggregate that meets itself across a seam.
+    across = lower.steps_to(upper, np.full(len(facets), facets.axis), 1)
+    by_way_of_above = across + (upper.scales / lower.scales)[:, None] * aggregates.steps_to_root[above]
+    return facets.where(np.any(aggregates.steps_to_root[below] != by_way_of_above, axis=1))
 
 
 def _interior_facets(mesh: CutMesh, parts: tuple[str, ...]) -> Iterator[CellBatch]:
-    steps = mesh.aggregates.steps_to_root
-    holds_cut = mesh.aggregates.holds_cut
     for facets in mesh.facets.interior:
         below, above = facets.sides
         if parts == ("aggregated",):
-            # Comparing steps, not roots, also serves an aggregate that meets itself across a seam.
-            are_apart = np.any(steps[below] - steps[above] != (np.arange(mesh.dim) == facets.axis), axis=1)
-            yield from _wet_facets(facets.where(are_apart & (holds_cut[below] | holds_cut[above])))
+            yield from _wet_facets(_between_aggregates(mesh, facets))
         elif parts == ("cut",):
             yield _whole_facets(facets.where((mesh.fractions[below] < 1) | (mesh.fractions[above] < 1)))
         else:

@@ -22,7 +22,7 @@ def percolating_regions(mesh: CutMesh, axis: int) -> Integers:
     """Those that lead right through the box along an axis."""
     if mesh.forest.grid.wraps[axis]:
         return np.flatnonzero(mesh.regions_with(_winding_pieces(mesh, axis)))
-    inlet, outlet = (mesh.regions_with(face.cells) for face in mesh.facets.box_faces if face.axis == axis)
+    inlet, outlet = (mesh.regions_with(mesh.facets.at_box_face(axis, end)) for end in (0, 1))
     return np.flatnonzero(inlet & outlet)
 
 

@@ -22,6 +22,8 @@ class Links:
     at_seam: Flags  # whether the facet lies in a periodic seam
 
     def where(self, keep: Flags) -> "Links":
+        if keep.all():
+            return self
         return Links(self.below[keep], self.above[keep], self.axes[keep], self.wetness[keep], self.at_seam[keep])
 
     def renumbered(self, old_to_new: Integers) -> "Links":
@@ -39,7 +41,7 @@ class Walls(NamedTuple):
 
     pieces: Integers
     labels: Integers
-    members: Integers  # of the CutSet
+    members: Integers  # of their level's CutSet
     areas: Floats
 
 
@@ -53,19 +55,11 @@ class WallPoints(NamedTuple):
 
 
 @dataclass(frozen=True)
-class CutCells:
-    """A rank's own cells near walls, with their rules."""
+class CutLevel:
+    """A rank's own cells of one level near walls, with their rules."""
 
     cut: CutSet
     member_to_piece: Integers  # (members of `cut`,): -1 for one that holds no piece
-
-    def renumbered(self, old_to_new: Integers) -> "CutCells":
-        return CutCells(self.cut, np.append(old_to_new, -1)[self.member_to_piece])
-
-    @property
-    def least_area(self) -> float:
-        """A shape that only touches a face, or another shape, can leave a wall of the size of rounding."""
-        return float(1e-14 * self.cut.full / self.cut.grid.spacing.max())
 
     @cached_property
     def walls(self) -> Walls:
@@ -82,6 +76,27 @@ class CutCells:
         return WallPoints(pieces[kept], rule.points.T[kept], rule.normals.T[kept], rule.weights[kept])
 
 
+@dataclass(frozen=True)
+class CutCells:
+    """The same on every level, from 0 up."""
+
+    levels: list[CutLevel]
+
+    def __len__(self) -> int:
+        return sum(len(level.member_to_piece) for level in self.levels)
+
+    def renumbered(self, old_to_new: Integers) -> "CutCells":
+        old_to_new = np.append(old_to_new, np.int32(-1))
+        return CutCells([CutLevel(level.cut, old_to_new[level.member_to_piece]) for level in self.levels])
+
+    @cached_property
+    def walls(self) -> Walls:
+        return Walls(*map(np.concatenate, zip(*(level.walls for level in self.levels), strict=True)))
+
+    def wall_points(self) -> WallPoints:
+        return WallPoints(*map(np.concatenate, zip(*(level.wall_points() for level in self.levels), strict=True)))
+
+
 class FacePart(NamedTuple):
     """Facets in a face of the box, with the name of the wall that lies in them, if any."""
 
@@ -91,12 +106,17 @@ class FacePart(NamedTuple):
 
 @dataclass(frozen=True)
 class FacetTables:
-    """The wet facets of a rank's own pieces, with their rules."""
+    """The wet facets of a rank's own pieces, with their rules. Each list has only the levels that the rank has."""
 
     interior: list[Facets]  # between two pieces. Those on a periodic seam are apart from the others.
     box_faces: list[Facets]
     face_parts: list[FacePart]  # the same, shared out among the named walls that lie in them
     seam_walls: list[Facets]  # where fluid faces solid across a periodic seam
+
+    def at_box_face(self, axis: int, end: int) -> Integers:
+        """The pieces that have a wet facet there."""
+        found = [facets.cells for facets in self.box_faces if (facets.axis, facets.end) == (axis, end)]
+        return np.concatenate([np.zeros(0, np.int32), *found])
 
     def renumbered(self, old_to_new: Integers) -> "FacetTables":
         return FacetTables(

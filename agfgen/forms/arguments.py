@@ -248,7 +248,9 @@ def FacetNormal(domain: DomainLike) -> sp.ImmutableDenseMatrix:
 
 
 def CellSize(domain: DomainLike) -> sp.Expr:
-    """The shortest side of a grid cell. It is not the diameter, and cutting a cell does not change it.
+    """The shortest side of the cell at hand. It is not the diameter, and cutting a cell does not change it.
+
+    On a facet between cells of two sizes, it is that of the smaller.
 
     Parameters
     ----------

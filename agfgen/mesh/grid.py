@@ -10,10 +10,10 @@ from agfgen import checks
 from agfgen.arrays import Flags, Floats, Integers, Point
 from agfgen.errors import AgfgenError, brief, choices
 from agfgen.forms.terminals import AXES
-from agfgen.mesh.partition import MAX_CELLS
-from agfgen.parallel.resources import describe_memory, usable_memory
+from agfgen.parallel.resources import MAX_CELLS, describe_memory, usable_memory
 
-_BYTES_PER_CELL = 450  # of a Domain with all its cells active
+BYTES_PER_CELL = 450  # of a Domain with all its cells active
+MOST_ROUNDING = 1e-6  # cells
 
 
 def face_name(axis: int, end: int) -> str:
@@ -29,10 +29,10 @@ def _checked_counts(cells: object, dim: int) -> tuple[int, ...]:
     if len(counts) != dim:
         raise AgfgenError(f"cells must be one count or {dim} counts, but it is {brief(cells)}.")
     total = math.prod(counts)
-    if total > MAX_CELLS or total * _BYTES_PER_CELL > usable_memory():
+    if total > MAX_CELLS or total * BYTES_PER_CELL > usable_memory():
         raise AgfgenError(
             f"{total:,} cells are too many: the geometry alone would take about "
-            f"{total * _BYTES_PER_CELL // 10**9:,} GB. {describe_memory()}, "
+            f"{total * BYTES_PER_CELL // 10**9:,} GB. {describe_memory()}, "
             f"and the limit is {MAX_CELLS:,} cells. Use fewer cells."
         )
     return counts
@@ -92,21 +92,21 @@ class Grid:
         self.periodic = _checked_axes(periodic, self.dim)
         for array in (self.lower, self.upper, self.extent, self.spacing):
             array.flags.writeable = False
-        if self._rounding > 1e-6:
+        if self.rounding > MOST_ROUNDING:
             raise AgfgenError(
                 "The grid's cells are too small for their distance from the origin: "
                 "coordinates there have too few digits. Move the geometry nearer to the origin."
             )
 
     @property
-    def _rounding(self) -> float:
+    def rounding(self) -> float:
         """The uncertainty of a coordinate, in cells."""
         return float(np.max(np.maximum(abs(self.lower), abs(self.upper)) / self.spacing) * np.finfo(float).eps)
 
     @property
     def tolerance(self) -> float:
         """Walls nearer than this to each other or to a facet, in cells, are taken to coincide."""
-        return max(1.37e-11, 8 * self._rounding)
+        return max(1.37e-11, 8 * self.rounding)
 
     @property
     def wraps(self) -> Flags:
@@ -121,9 +121,9 @@ class Grid:
         """The inverse of `coordinates`."""
         return self.lower + self.spacing * coordinates
 
-    def describe(self, coordinates: Floats | Integers) -> str:
-        """Grid coordinates, as a point in a message."""
-        digits = 2 + max(1, math.ceil(math.log10(self._rounding / np.finfo(float).eps + 1)))
+    def describe(self, coordinates: Floats | Integers, level: int = 0) -> str:
+        """Grid coordinates, as a point in a message, with enough digits for cells that were halved `level` times."""
+        digits = 2 + max(1, math.ceil(math.log10(2**level * self.rounding / np.finfo(float).eps + 1)))
         return f"({', '.join(f'{value:.{digits}g}' for value in self.points(coordinates))})"
 
     def __repr__(self) -> str:

@@ -8,6 +8,8 @@ from itertools import chain
 from agfgen.parallel import limits, world
 from agfgen.parallel.limits import Limit
 
+MAX_CELLS = 2**27 * world.SIZE  # so that every vertex, edge and face of a rank has a 32-bit number
+
 # Address space for one thread more: the stacks of a pool's and a team's thread, and an arena of malloc.
 _BYTES_PER_THREAD = 80 * 2**20
 _THREADS_SHARE = 0.25  # of what ulimit allows

@@ -4,7 +4,7 @@ A box, or bounds, is an array (2, dim) of the lower and the upper corner.
 """
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -56,7 +56,6 @@ class Faces:
     open_names: frozenset[str] = frozenset()  # of patches, which close a body only with others
     shells: Shells | None = None  # the same faces with shared vertices, if they may be fused with other meshes
     has_rough_ends: bool = False  # whether a flat end may be uneven by its file's rounding
-    laid_out: dict[object, Any] = field(default_factory=dict)  # the cutter's cache
 
 
 @dataclass(frozen=True, eq=False)

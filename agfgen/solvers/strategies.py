@@ -120,7 +120,7 @@ def _multigrids(space: Space) -> list[Multigrid]:
         return [with_patches]
     if space.domain.dim == 2 or _is_high_order(space):
         return [with_joint_solve]
-    if len(space.domain.mesh.cut_cells.member_to_piece) < _JOINT_LIMIT:
+    if len(space.domain.mesh.cut_cells) < _JOINT_LIMIT:
         return [with_patches, with_joint_solve]
     return [with_patches]
 

@@ -40,6 +40,7 @@ class Coefficients:
         self.terms = split(self.integrand)
         self.source = integrand_source(self.integrand, self.terms)
         self._grid_cell_size = float(domain.mesh.forest.coarsest_sides.min())
+        self._cell_sizes = [self._grid_cell_size / 2**level for level in domain.mesh.levels]
         constants = self.integrand.constants
         self._is_size = np.array([isinstance(slot, Size) for slot in constants], bool)
         numbers = [self._grid_cell_size if isinstance(c, Size) else getattr(c, "number", c) for c in constants]
@@ -77,10 +78,15 @@ class Coefficients:
             self._factors[cell_size] = factors
         return self._factors[cell_size]
 
-    @property
+    @cached_property
+    def factors_by_level(self) -> Floats:
+        """(levels that the mesh has, factors)"""
+        return np.array([self.factors_for(size) for size in self._cell_sizes])
+
+    @cached_property
     def factors(self) -> Floats:
-        """In the grid's own cells."""
-        return self.factors_for(self._grid_cell_size)
+        """Each on the level where it is largest."""
+        return np.take_along_axis(self.factors_by_level, abs(self.factors_by_level).argmax(axis=0)[None], axis=0)[0]
 
     @cached_property
     def _compared(self) -> set[Sampler]:

@@ -15,7 +15,7 @@ from agfgen.errors import AgfgenError
 from agfgen.jit.library import Struct, load
 from agfgen.parallel import world
 from agfgen.parallel.halo import Halo
-from agfgen.spaces.constraints import extension_constraints
+from agfgen.spaces.constraints import OuterNodes, node_to_slot
 
 _OWNED, _GHOST, _OUTER = range(3)  # the kinds of nodes, in the order of their numbers
 
@@ -36,7 +36,7 @@ class DofMap:
 
     piece_to_nodes: Integers  # (pieces, nodes of the element)
     constraints: scipy.sparse.csr_array  # (outer nodes, free nodes)
-    homes: Integers  # (free nodes,): a flat index into `piece_to_nodes` where each one is, in a root
+    homes: Integers  # (free nodes,): a flat index into `piece_to_nodes` where each one is, in a root if it can be
     owned: int
     rank_starts: Integers  # (ranks + 1,): where each rank's own nodes begin, in a row of all
     halo: Halo
@@ -62,12 +62,12 @@ class DofMap:
 
     @cached_property
     def node_to_piece(self) -> Integers:
-        """(owned nodes,): a root that each is a node of."""
+        """(owned nodes,): a root that each is a node of, or else a piece on which a root hangs."""
         return self.homes[: self.owned] // self.piece_to_nodes.shape[1]
 
     @property
     def node_to_local(self) -> Integers:
-        """(owned nodes,): each one's number among the element's nodes, in that root."""
+        """(owned nodes,): each one's number among the element's nodes, in that piece."""
         return self.homes[: self.owned] % self.piece_to_nodes.shape[1]
 
     def expansion(self, nodes: Integers) -> scipy.sparse.csr_array:
@@ -119,17 +119,12 @@ class _Numbering(NamedTuple):
     free: int
 
 
-def _node_to_slot(element: Element) -> Integers:
-    """Each node's vertex, edge, face or interior among the cell's 3^dim."""
-    nodes = np.array(element.nodes)
-    digits = 1 + (nodes == element.order) - (nodes == 0)
-    return np.ravel_multi_index(tuple(digits.T), (3,) * element.dim)
-
-
-def _number(mesh: CutMesh, element: Element, continuous: bool, is_root: Flags) -> _Numbering:
-    entities = mesh.entities if continuous else Entities.unshared(len(mesh))
-    node_to_slot = _node_to_slot(element) if continuous else np.zeros(element.size, int)
+def _number(mesh: CutMesh, element: Element, entities: Entities, is_free: Flags) -> _Numbering:
     slots = entities.piece_to_entities.shape[1]
+    own_slots = node_to_slot(element) if slots > 1 else np.zeros(element.size, int)
+    kinds = np.where(is_free, np.int8(_OWNED), np.int8(_OUTER))
+    if world.SIZE > 1:
+        kinds[is_free & ~mesh.owned[entities.entity_to_slot // slots]] = _GHOST
     numbering = Struct(
         "agf_numbering",
         pieces=len(mesh),
@@ -138,9 +133,9 @@ def _number(mesh: CutMesh, element: Element, continuous: bool, is_root: Flags) -
         nodes=element.size,
         entities=entities.piece_to_entities,
         owners=entities.entity_to_slot,
-        kinds=np.where(is_root, np.where(mesh.owned, _OWNED, _GHOST), _OUTER).astype(np.int8),
-        slot_starts=np.searchsorted(np.sort(node_to_slot), np.arange(slots + 1)),
-        by_slot=np.argsort(node_to_slot, kind="stable"),
+        kinds=kinds,
+        slot_starts=np.searchsorted(np.sort(own_slots), np.arange(slots + 1)),
+        by_slot=np.argsort(own_slots, kind="stable"),
     )
     kernel = load(entities_source(mesh.dim))
     counts = np.zeros(3, np.int64)
@@ -170,14 +165,12 @@ def _halo(mesh: CutMesh, nodes: _Numbering, rank_starts: Integers) -> Halo:
 
 
 def number_nodes(mesh: CutMesh, element: Element, continuous: bool, extension: str | None) -> DofMap:
-    """With no `extension`, all nodes are free."""
-    is_root = mesh.aggregates.is_root if extension else np.ones(len(mesh), bool)
+    """With no `extension`, all nodes are free but those that hang."""
+    entities = mesh.entities if continuous else Entities.unshared(mesh.aggregates.is_root)
     with world.apart():
-        nodes = _number(mesh, element, continuous, is_root)
-    outer_homes = nodes.homes[nodes.free :]
-    constraints = extension_constraints(
-        mesh.aggregates, element, extension, nodes.piece_to_nodes, outer_homes, nodes.free
-    )
+        nodes = _number(mesh, element, entities, is_free=entities.is_held if extension else ~entities.is_hanging)
+    outer = OuterNodes(mesh, element, nodes.piece_to_nodes, nodes.homes[nodes.free :], nodes.free)
+    constraints = outer.constraints(entities, extension)
     rank_starts = world.offsets(nodes.owned)
     halo = _halo(mesh, nodes, rank_starts)
     return DofMap(nodes.piece_to_nodes, constraints, nodes.homes[: nodes.free], nodes.owned, rank_starts, halo)

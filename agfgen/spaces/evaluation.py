@@ -76,7 +76,8 @@ class Evaluator:
         leaves = space.domain.mesh.leaves[space.dofmap.node_to_piece]
         places = space.node_places
         # A node on a facet takes its value from its own side, which matters to a discontinuous function.
-        probes = leaves.points(0.5 + 0.999 * (places - 0.5))
+        nudges = 1e-3 * np.minimum(1, self._mesh.forest.finest_sides.min() / leaves.longest_sides)
+        probes = leaves.points(places + nudges[:, None] * (0.5 - places))
 
         def extended(asked: Floats) -> Floats:
             return self.in_pieces(*nearest_pieces(self._mesh, points=asked[:, dim:], probes=asked[:, :dim]))

@@ -88,7 +88,7 @@ class Function(_Symbolic):
 
     @property
     def values(self) -> Floats:
-        """The free unknowns: the values at the nodes of root cells, with the components of a node together.
+        """The free unknowns: the values at nodes that no constraint ties, with the components of a node together.
 
         They can be set, to an array or to one number. Under MPI each rank has only its own.
         """

@@ -10,9 +10,11 @@ from agfgen.cut.rules import Rule
 from agfgen.domain.cut_mesh import CutMesh
 from agfgen.forms.terminals import MINUS, Field
 from agfgen.jit.library import Struct, load
+from agfgen.mesh.leaves import child_numbers, child_steps
 from agfgen.parallel.threads import spans
+from agfgen.spaces.constraints import child_weights
 
-_BESIDE = 3e-11  # cells. The cutter takes a jump that is nearer to a facet to lie in it.
+_BESIDE = 2.2  # times the distance from a facet within which the cutter takes a jump to lie in it
 _SAMPLE_POINTS = 50_000
 
 
@@ -20,6 +22,7 @@ class PointBatch:
     """Some entities of a CellBatch, with their rule of one degree. It has `size` entities and `total` points.
 
     `sides` holds their pieces on the '+' side (0), and for interior facets then those on the '-' side (1).
+    At a facet between two levels, the coarser piece's child stands in for it.
     """
 
     def __init__(self, mesh: CutMesh, rule: Rule, sides: Sequence[Integers], axis: int = -1) -> None:
@@ -29,7 +32,8 @@ class PointBatch:
         self.axis = axis
         self.size = len(rule.start)
         self.total = int(rule.counts.sum())
-        self._frame = mesh.leaves[sides[0]].frame()
+        self._cells = mesh.cells_of(sides, axis)
+        self._frame = self._cells[0].frame()
         self.struct = Struct(
             "agf_batch",
             size=self.size,
@@ -56,6 +60,24 @@ class PointBatch:
         """What takes a place in the '+' cell to the same point's place in the cell on `side`."""
         return -1.0 * side * (np.arange(self.mesh.dim) == self.axis)
 
+    def stand_ins(self, side: int) -> Iterator[tuple[int, Integers]]:
+        """The number of each child that stands in for pieces on one side, with the entities at which it does."""
+        if len(self.sides) == 1 or not self.mesh.forest.depth:
+            return
+        cells = self._cells[side]
+        entities = np.flatnonzero(cells.scales < self.mesh.leaves[self.sides[side]].scales)
+        children = child_numbers(cells[entities].halves)
+        for child in np.unique(children).tolist():
+            yield child, entities[children == child]
+
+    def places(self) -> Floats:
+        """(total, dim): in the pieces on the '+' side themselves."""
+        places = self.rule.points[:, self.rule.indices()].T
+        for child, entities in self.stand_ins(0):
+            is_chosen = np.repeat(np.isin(np.arange(self.size), entities), self.rule.counts)
+            places[is_chosen] = (places[is_chosen] + child_steps(self.mesh.dim)[child]) / 2
+        return places
+
     def derivative_scale(self, orders: tuple[int, ...]) -> float:
         """From a derivative on the unit cell to the physical one."""
         return float(np.prod(self._frame.cell_sides ** -np.array(orders)))
@@ -64,12 +86,12 @@ class PointBatch:
         """(total, dim): in space. Those of interior facets move just into the cell on `side`, if one is named."""
         is_beside = bool(side) and len(self.sides) == 2
         number = int(is_beside and side == MINUS)
-        leaves = self.mesh.leaves[np.repeat(self.sides[number], self.rule.counts)]
+        leaves = self._cells[number][np.repeat(np.arange(self.size), self.rule.counts)]
         points = leaves.points(self.shift(number) + self.rule.points[:, self.rule.indices()].T)
         if is_beside:
             grid = leaves.grid
             rounding = np.spacing(max(abs(grid.lower[self.axis]), abs(grid.upper[self.axis])))
-            step = _BESIDE * self._frame.cell_sides[self.axis] + 32 * rounding
+            step = _BESIDE * self.mesh.forest.tolerance * self.mesh.forest.finest_sides[self.axis] + 32 * rounding
             points[:, self.axis] += step if number else -step
         return points
 
@@ -77,7 +99,7 @@ class PointBatch:
         """Where one of the batch's points is."""
         entity = np.searchsorted(np.cumsum(self.rule.counts), index, "right")
         place = self.rule.points[:, self.rule.indices()[index]]
-        return self.mesh.leaves.describe(self.sides[0][entity], place)
+        return self._cells[0].describe(int(entity), place)
 
 
 def sample_groups(mesh: CutMesh, pieces: Integers) -> Iterator[Integers]:
@@ -100,5 +122,7 @@ def evaluate_field(field: Field, nodal: Floats, batch: PointBatch, out: Floats) 
     space = field.source.space
     side = int(field.side == MINUS)
     local = nodal[space.dofmap.piece_to_nodes[batch.sides[side]], field.component]
+    for child, entities in batch.stand_ins(side):
+        local[entities] = local[entities] @ child_weights(space.element)[child].T
     local *= batch.derivative_scale(field.orders)
     load(element_source(space.element)).evaluate(batch.struct, batch.shift(side), field.orders, local, out)

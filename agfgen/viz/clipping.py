@@ -1,12 +1,14 @@
 """Clips pieces, or flat sections of them, to a domain. Boxes are halved where a wall bends or hides between corners."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from agfgen.arrays import Flags, Floats, Integers, new_numbers
 from agfgen.domain.cut_mesh import CutMesh
-from agfgen.viz.simplices import Polytopes, Test, cut_boxes, lattice, normals
+from agfgen.viz.simplices import Polytopes, Test, cut_simplices, kuhn_corners, lattice, normals
+from agfgen.viz.transitions import Transitions, as_simplices
 
 Section = dict[int, float]  # the axes that are held, each with its place in the cell
 
@@ -56,9 +58,10 @@ def embedded(places: Floats, section: Section) -> Floats:
 class Clipper:
     """The sign of the shape says where walls are. The mesh's wall rules only say where to look for them."""
 
-    def __init__(self, mesh: CutMesh) -> None:
+    def __init__(self, mesh: CutMesh, transitions: Transitions) -> None:
         self.mesh = mesh
-        self._margin = max(1.13e-6, 4 * mesh.forest.grid.tolerance)
+        self.transitions = transitions
+        self._margin = max(1.13e-6, 4 * mesh.forest.tolerance)
         self._walls = mesh.cut_cells.wall_points()
         # From here on, normals and areas are those in the unit cell.
         leaves = mesh.leaves[self._walls.pieces]
@@ -153,14 +156,27 @@ class Clipper:
         ahead = test(pieces, border.centres + step)
         return border.owners[behind == ahead if dim == 1 else ~behind | ahead]
 
-    def _clip_once(self, test: Test, search: _Search, spare: int) -> tuple[Clipped, Flags]:
+    def _cut(self, test: Test, boxes: Polytopes, holds: Flags, section: Section, size: float) -> Iterable[Polytopes]:
+        """As `cut_simplices`, for boxes with the test at their corners."""
+        dim = boxes.corners.shape[2]
+        patterns = self.transitions.patterns(Polytopes(boxes.owners, embedded(boxes.corners, section)))
+        is_plain = patterns == 0
+        numbered = Polytopes(np.arange(len(boxes)), boxes.corners)
+        simplices = as_simplices(numbered, patterns)
+        plain_holds = holds[is_plain][:, kuhn_corners(dim)].reshape(-1, dim + 1)
+        others = simplices[len(plain_holds) :]
+        other_holds = test(np.repeat(boxes.owners[others.owners], dim + 1), others.corners.reshape(-1, dim))
+        all_holds = np.concatenate([plain_holds, other_holds.reshape(-1, dim + 1)])
+        return cut_simplices(test, simplices, all_holds, boxes.owners, size)
+
+    def _clip_once(self, test: Test, search: _Search, section: Section, spare: int) -> tuple[Clipped, Flags]:
         """What is finished, and which boxes to halve. Those make at most `spare` new ones."""
         dim = search.origins.shape[1]
         boxes = Polytopes(search.pieces, search.origins[:, None] + search.size * lattice(2, dim))
         holds = test(np.repeat(search.pieces, 2**dim), boxes.corners.reshape(-1, dim)).reshape(-1, 2**dim)
         is_full = np.asarray(holds.all(axis=1))
         is_mixed = np.asarray(holds.any(axis=1)) & ~is_full
-        found = cut_boxes(test, boxes[is_mixed], holds[is_mixed], search.size)
+        found = self._cut(test, boxes[is_mixed], holds[is_mixed], section, search.size)
         simplices, border = (polytopes.owned_by(np.flatnonzero(is_mixed)) for polytopes in found)
 
         is_asked = ~is_mixed[search.hint_to_box]
@@ -185,7 +201,7 @@ class Clipper:
         spare = _SPARE_BOXES
         rounds: list[Clipped] = []
         while len(search.pieces) or not rounds:
-            finished, again = self._clip_once(holds_at, search, spare)
+            finished, again = self._clip_once(holds_at, search, section, spare)
             rounds.append(finished)
             search = search.only(again).split(2)
             spare -= len(search.pieces)

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from agfgen.arrays import Floats
+from agfgen.arrays import Floats, Integers
 from agfgen.spaces.evaluation import Evaluator
 from agfgen.spaces.function import Function
 from agfgen.viz.planes import IS_DIVIDED, Plane, drawn_rows
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 _COLOURS = {"outside": "#e4e4e4", "whole": "#a9cce8", "cut": "#f6c177"}
 _LINK_COLOUR = "#a3261c"
 _PIXELS = 700
+_FILL = 0.94  # of the side of a finer cell; the rest is its border
+_THINNEST = 1 / 16  # links, against those of the grid's own cells, so that a zoom still shows them
 _MOST_LINES = 160  # cells along an axis; beyond this, the grid's lines would hide the rest
 
 
@@ -83,29 +85,61 @@ def draw_field(axes: "Axes", plane: Plane, function: Function, name: str) -> Non
         _draw_streamlines(axes, plane, function, largest)
 
 
-def draw_cells(axes: "Axes", plane: Plane) -> None:
-    """Whole and cut cells, and the links from cells to their roots."""
+def _draw_grid(axes: "Axes", plane: Plane, pieces: Integers, thinning: float) -> None:
+    """With these pieces, which lie in the grid's own cells."""
     from matplotlib.colors import ListedColormap
-    from matplotlib.patches import Patch
 
     mesh = plane.domain.mesh
-    leaves = mesh.leaves[plane.pieces]
-    centres = drawn_rows(leaves.points(0.5))[:, plane.axes]
-    is_cut = drawn_rows(mesh.fractions[plane.pieces]) < 1
+    centres = drawn_rows(mesh.leaves[pieces].points(0.5))[:, plane.axes]
+    is_cut = drawn_rows(mesh.fractions[pieces]) < 1
     edges = [np.linspace(plane.lower[axis], plane.upper[axis], plane.counts[axis] + 1) for axis in range(2)]
     states, *_ = np.histogram2d(centres[:, 0], centres[:, 1], bins=edges, weights=1 + is_cut)
     axes.pcolormesh(*edges, states.T, cmap=ListedColormap(list(_COLOURS.values())), vmin=0, vmax=2, rasterized=True)
-    thinning = min(1, 40 / plane.counts.max())
     if plane.counts.max() <= _MOST_LINES:
         axes.vlines(edges[0], plane.lower[1], plane.upper[1], color="white", linewidth=0.6 * thinning)
         axes.hlines(edges[1], plane.lower[0], plane.upper[0], color="white", linewidth=0.6 * thinning)
 
-    steps = mesh.aggregates.steps_to_root[plane.pieces]
+
+def _draw_finer_cells(axes: "Axes", plane: Plane, pieces: Integers) -> None:
+    """Their borders are gaps and not lines, so that they are in proportion at any zoom."""
+    from matplotlib.collections import PolyCollection
+
+    mesh = plane.domain.mesh
+    leaves = mesh.leaves[pieces]
+    centres = drawn_rows(leaves.points(0.5))[:, None, plane.axes]
+    to_corners = drawn_rows(leaves.sides)[:, None, plane.axes] * np.array([(-1, -1), (1, -1), (1, 1), (-1, 1)]) / 2
+    is_cut = drawn_rows(mesh.fractions[pieces]) < 1
+    insides = centres + _FILL * to_corners
+    layers = {"white": centres + to_corners, _COLOURS["whole"]: insides[~is_cut], _COLOURS["cut"]: insides[is_cut]}
+    for colour, corners in layers.items():
+        if len(corners):
+            axes.add_collection(PolyCollection(corners, facecolors=colour, linewidths=0, snap=False, rasterized=True))
+
+
+def _draw_links(axes: "Axes", plane: Plane, pieces: Integers, thinning: float) -> "Line2D":
+    mesh = plane.domain.mesh
+    steps = mesh.aggregates.steps_to_root[pieces]
     is_joined = np.asarray(steps.any(axis=1))
-    joined = leaves[is_joined]
+    joined = mesh.leaves[pieces[is_joined]]
     segments = np.stack([joined.points(0.5), joined.points(0.5 + steps[is_joined])], axis=1)
     links = _lines(axes, drawn_rows(segments)[:, :, plane.axes])
     links.set(color=_LINK_COLOUR, linewidth=1.2 * thinning, label="link to root")
     links.set(marker="o", markersize=3.5 * thinning, markeredgewidth=0, markevery=slice(1, None, 3))
+    return links
+
+
+def draw_cells(axes: "Axes", plane: Plane) -> None:
+    """Whole and cut cells, and the links from cells to their roots."""
+    from matplotlib.patches import Patch
+
+    mesh = plane.domain.mesh
+    scales = mesh.leaves[plane.pieces].scales
+    _draw_grid(axes, plane, plane.pieces[scales == 1], thinning=min(1, 40 / plane.counts.max()))
+    _draw_finer_cells(axes, plane, plane.pieces[scales < 1])
+    links = []
+    for level in mesh.levels:
+        scale = 0.5**level
+        thinning = min(1, 40 * max(scale, _THINNEST) / plane.counts.max())
+        links.append(_draw_links(axes, plane, plane.pieces[scales == scale], thinning))
     keys = [Patch(color=_COLOURS[label], label=label) for label in ("whole", "cut", "outside")]
-    axes.legend(handles=[*keys, links], loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, fontsize="small")
+    axes.legend(handles=[*keys, links[0]], loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False, fontsize="small")

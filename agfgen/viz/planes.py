@@ -12,7 +12,7 @@ from agfgen.forms.terminals import AXES
 from agfgen.parallel import world
 from agfgen.viz.clipping import Section, embedded
 from agfgen.viz.simplices import lattice
-from agfgen.viz.tessellation import INTERIOR, tessellate
+from agfgen.viz.tessellation import INTERIOR, Layer, tessellate_layers
 
 _DETAIL = 200  # cells are split until the picture has about this many squared
 
@@ -41,27 +41,40 @@ def _checked_slice(domain: Domain, where: dict[str, float]) -> tuple[int, float]
     return axis, value
 
 
-def _points_inside(mesh: CutMesh, pieces: Integers, section: Section) -> float:
-    """Of a few in a section of each cut piece."""
-    cut = pieces[mesh.fractions[pieces] < 1]
-    places = embedded((lattice(3, 2) + 0.5) / 3, section)
-    leaves = mesh.leaves[np.repeat(cut, len(places))]
-    gaps, _ = mesh.distances(leaves.coordinates(np.tile(places, (len(cut), 1))))
-    return mesh.total(float(np.count_nonzero(gaps < -ON_WALL)))
+def _points_inside(mesh: CutMesh, layers: list[Layer]) -> float:
+    """Of a few in the section of each cut piece."""
+    count = 0
+    for pieces, _, section in layers:
+        cut = pieces[mesh.fractions[pieces] < 1]
+        places = embedded((lattice(3, 2) + 0.5) / 3, section)
+        leaves = mesh.leaves[np.repeat(cut, len(places))]
+        gaps, _ = mesh.distances(leaves.coordinates(np.tile(places, (len(cut), 1))), leaves.depth)
+        count += int(np.count_nonzero(gaps < -ON_WALL))
+    return mesh.total(float(count))
 
 
-def _layer(domain: Domain, axis: int, value: float) -> tuple[Integers, float]:
-    """This rank's pieces in a slice, and its place in their cells."""
+def _by_level(mesh: CutMesh, pieces: Integers, parts: int) -> list[Layer]:
+    """`parts` are those of the grid's own cells. Finer ones need fewer."""
+    groups = [pieces[rows] for rows in mesh.leaves[pieces].by_level()]
+    return [Layer(group, max(parts >> mesh.leaves[group].depth, min(parts, 2)), {}) for group in groups]
+
+
+def _slice(domain: Domain, axis: int, value: float, parts: int) -> list[Layer]:
+    """Of this rank's pieces."""
     mesh = domain.mesh
     places = mesh.leaves.places(domain.grid.coordinates(np.full(3, value)))[:, axis]
-    # A slice along facets has a layer of cells on each side, and one of them may be solid or beyond the box.
-    layers = [mesh.owned & (np.floor(places + nudge) == 0) for nudge in (ON_WALL, -ON_WALL)]
-    fuller = max(layers, key=lambda layer: round(mesh.total(mesh.fractions[layer].sum()), 6))
-    pieces = np.flatnonzero(fuller)
-    place = float(places[pieces[0]]) if len(pieces) else 0.0
+    areas = mesh.fractions * mesh.leaves.scales**2
+    # A slice along facets has cells on each side, and those on one may be solid or beyond the box.
+    sides = [mesh.owned & (np.floor(places + nudge) == 0) for nudge in (ON_WALL, -ON_WALL)]
+    fuller = max(sides, key=lambda side: round(mesh.total(areas[side].sum()), 6))
+    layers = _by_level(mesh, np.flatnonzero(fuller), parts)
+
+    def placed(layer: Layer, nudge: float) -> Layer:
+        return layer._replace(section={axis: float(np.clip(places[layer.pieces[0]] + nudge, 0, 1))})
+
     # So may one side of a slice along a wall.
-    sides = np.clip(place + np.array([0, -4 * ON_WALL]), 0, 1).tolist()
-    return pieces, max(sides, key=lambda side: _points_inside(mesh, pieces, {axis: side}))
+    options = [[placed(layer, nudge) for layer in layers] for nudge in (0, -4 * ON_WALL)]
+    return max(options, key=lambda option: _points_inside(mesh, option))
 
 
 class Plane:
@@ -79,30 +92,31 @@ class Plane:
     def __init__(self, domain: Domain, where: dict[str, float]) -> None:
         mesh = domain.mesh
         self.domain = domain
-        self.pieces: Integers = np.flatnonzero(mesh.owned)
         self.caption = ""
         self._held: Section = {}  # in space
-        section: Section = {}  # and in the cells
         if domain.dim == 3:
             axis, value = _checked_slice(domain, where)
-            self.pieces, section[axis] = _layer(domain, axis, value)
             self.caption = f"{AXES[axis]} = {value:g}"
             self._held[axis] = value
         elif where:
             raise AgfgenError(f"{next(iter(where))}= chooses a slice of a 3D domain, and this one is 2D. Leave it out.")
-        self.axes = [axis for axis in range(domain.dim) if axis not in section]
+        self.axes = [axis for axis in range(domain.dim) if axis not in self._held]
         self.lower = domain.grid.lower[self.axes]
         self.upper = domain.grid.upper[self.axes]
         self.counts = np.array(domain.grid.cells)[self.axes]
 
         parts = int(np.clip(np.ceil(_DETAIL / np.sqrt(self.counts.prod())), 1, 32))
-        self.tessellation = tessellate(mesh, parts, self.pieces, section)
+        layers = (
+            _slice(domain, axis, value, parts) if self._held else _by_level(mesh, np.flatnonzero(mesh.owned), parts)
+        )
+        self.pieces: Integers = np.concatenate([np.zeros(0, int), *(layer.pieces for layer in layers)])
+        self.tessellation = tessellate_layers(mesh, layers)
         self.points = mesh.leaves[self.tessellation.pieces].points(self.tessellation.places)[:, self.axes]
         polygons = [block.corners for block in self.tessellation.blocks if block.labels[0] == INTERIOR]
         if not world.anywhere(len(polygons)):
             raise AgfgenError(
                 f"The slice {self.caption} misses the domain. Choose another with x=, y= or z=."
-                if section
+                if self._held
                 else "The domain is too small against its cells to be drawn. Fit the grid more closely round it."
             )
         fans = [corners[:, [0, i, i + 1]] for corners in polygons for i in range(1, corners.shape[1] - 1)]

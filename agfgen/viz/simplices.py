@@ -66,7 +66,7 @@ def _staircases(rows: int, columns: int) -> Integers:
 
 def _crossings(test: Test, pieces: Integers, inner: Floats, outer: Floats, size: float) -> Floats:
     """Where the test stops holding on the way from each inner point to its outer one."""
-    first, groups = distinct(pieces, *np.rint((inner + outer) / size).T)  # edges are shared by several simplices
+    first, groups = distinct(pieces, *np.rint(2 * (inner + outer) / size).T)  # several simplices share an edge
     pieces = pieces[first]
     inner = inner[first]
     outer = outer[first]
@@ -88,28 +88,26 @@ def _oriented(simplices: Polytopes, measures: Floats, least: float) -> Polytopes
     return simplices[abs(measures) > least]
 
 
-def _kuhn_simplices(boxes: Polytopes, holds: Flags) -> tuple[Polytopes, Integers]:
-    """The boxes as simplices with the vertices where the test holds first, and the count of those in each."""
-    dim = boxes.corners.shape[2]
-    # Kuhn's simplices list their vertices in one order, so that the staircases of neighbours match.
-    kuhn = np.cumsum([[0, *steps] for steps in permutations(2 ** np.arange(dim))], axis=1)
-    owners = np.repeat(np.arange(len(boxes)), len(kuhn))
-    held = holds[:, kuhn].reshape(-1, dim + 1)
-    vertices = np.take_along_axis(np.tile(kuhn, (len(boxes), 1)), np.argsort(~held, axis=1, kind="stable"), axis=1)
-    return Polytopes(owners, boxes.corners[owners[:, None], vertices]), held.sum(axis=1)
+def kuhn_corners(dim: int) -> Integers:
+    """(dim!, dim + 1): a box as simplices. They list their vertices in one order, so that neighbours' cuts match."""
+    return np.cumsum([[0, *steps] for steps in permutations(2 ** np.arange(dim))], axis=1)
 
 
-def cut_boxes(test: Test, boxes: Polytopes, holds: Flags, size: float) -> tuple[Polytopes, Polytopes]:
-    """The simplices where the test holds, and those of its border, facing out. Their `owners` index the boxes.
+def cut_simplices(
+    test: Test, simplices: Polytopes, holds: Flags, box_to_piece: Integers, size: float
+) -> tuple[Polytopes, Polytopes]:
+    """The simplices where the test holds, and those of its border, facing out. All `owners` index boxes of this size.
 
-    `holds` (boxes, corners) is the test at the boxes' corners, which are in the order of `lattice`.
+    `holds` (simplices, corners) is the test at the corners, which are in lexicographic order.
     """
-    dim = boxes.corners.shape[2]
+    dim = simplices.corners.shape[2]
     least = 1e-12 * size**dim
-    simplices, held_counts = _kuhn_simplices(boxes, holds)
+    held_first = np.argsort(~holds, axis=1, kind="stable")
+    simplices = Polytopes(simplices.owners, simplices.corners[np.arange(len(holds))[:, None], held_first])
+    held_counts = holds.sum(axis=1)
     held = np.arange(dim + 1) < held_counts[:, None]
     edge_to_simplex, inner, outer = np.nonzero(held[:, :, None] & ~held[:, None, :])
-    pieces = boxes.owners[simplices.owners[edge_to_simplex]]
+    pieces = box_to_piece[simplices.owners[edge_to_simplex]]
     ends = simplices.corners[edge_to_simplex, inner], simplices.corners[edge_to_simplex, outer]
     crossings = _crossings(test, pieces, *ends, size)
 

@@ -1,7 +1,7 @@
 """A domain, or a slice of it, as straight-sided cells that other programs can draw."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from agfgen.domain.cut_mesh import CutMesh
 from agfgen.mesh.grid import face_name
 from agfgen.viz.clipping import Clipped, Clipper, Section, embedded
 from agfgen.viz.simplices import Polytopes, lattice
+from agfgen.viz.transitions import Transitions
 
 INTERIOR = -1
 # By dimension: VTK's names, and its order of a box's corners.
@@ -38,6 +39,14 @@ class Tessellation:
     blocks: list[Block]
 
 
+class Layer(NamedTuple):
+    """A section of some pieces, each split into `parts` along each axis."""
+
+    pieces: Integers
+    parts: int
+    section: Section
+
+
 class _Group(NamedTuple):
     """A Block whose points have no numbers yet."""
 
@@ -46,39 +55,49 @@ class _Group(NamedTuple):
     labels: Integers
 
 
-def _facing_out(face: Clipped, dim: int, axis: int, end: int) -> Iterator[tuple[str, Polytopes]]:
+def _facing_out(clipper: Clipper, face: Clipped, dim: int, axis: int, end: int) -> Iterator[tuple[str, Polytopes]]:
     """The polytopes in some facets, which have this dimension."""
     direction = 1 if (axis + end) % 2 else -1
-    yield _BOXES[dim], face.boxes.with_corners(_BOX_CORNERS[dim][::direction])
-    yield _SIMPLICES[dim], face.simplices.with_corners(list(range(dim + 1))[::direction])
+    boxes, fans, _ = clipper.transitions.divided(face.boxes)
+    yield _BOXES[dim], boxes.with_corners(_BOX_CORNERS[dim][::direction])
+    yield _SIMPLICES[dim], Polytopes.joined([face.simplices, fans]).with_corners(list(range(dim + 1))[::direction])
 
 
 def _faces(clipper: Clipper, pieces: Integers, parts: int, section: Section) -> Iterator[_Group]:
     """The boundary that lies in facets of the cells: walls that follow the grid, and the box's faces."""
     mesh = clipper.mesh
     dim = mesh.dim - len(section) - 1
-    box_faces = {(facets.axis, facets.end): facets for facets in mesh.facets.box_faces}
     for axis, end in np.ndindex(mesh.dim, 2):
         if axis in section:
             continue
         walls = clipper.clip_wall(np.intersect1d(clipper.walled(axis, end), pieces), parts, section, axis, end)
-        for kind, polytopes in _facing_out(walls, dim, axis, end):
+        for kind, polytopes in _facing_out(clipper, walls, dim, axis, end):
             yield _Group(kind, polytopes, clipper.labels_beyond(polytopes, axis, end))
-        if (axis, end) in box_faces:
-            face = clipper.clip(np.intersect1d(box_faces[axis, end].cells, pieces), parts, section | {axis: end})
+        at_face = np.intersect1d(mesh.facets.at_box_face(axis, end), pieces)
+        if len(at_face):
+            face = clipper.clip(at_face, parts, section | {axis: end})
             label = mesh.names.index(face_name(axis, end))
-            for kind, polytopes in _facing_out(face, dim, axis, end):
+            for kind, polytopes in _facing_out(clipper, face, dim, axis, end):
                 yield _Group(kind, polytopes, np.full(len(polytopes), label))
+
+
+def _box_corners(parts: int, dim: int) -> Integers:
+    """(parts^dim, 2^dim): as rows of `lattice(parts + 1, dim)`."""
+    return (lattice(parts, dim)[:, None] + lattice(2, dim)) @ (parts + 1) ** np.arange(dim)[::-1]
 
 
 def _whole(pieces: Integers, parts: int, dim: int, section: Section) -> Tessellation:
     places = embedded(lattice(parts + 1, dim) / parts, section)
-    strides = (parts + 1) ** np.arange(dim)[::-1]
-    local_corners = (lattice(parts, dim)[:, None] + lattice(2, dim)[_BOX_CORNERS[dim]]) @ strides
+    local_corners = _box_corners(parts, dim)[:, _BOX_CORNERS[dim]]
     first_points = len(places) * np.arange(len(pieces))
     corners = (first_points[:, None, None] + local_corners).reshape(-1, 2**dim)
     block = Block(_BOXES[dim], corners, np.repeat(pieces, parts**dim), np.full(len(corners), INTERIOR))
     return Tessellation(np.repeat(pieces, len(places)), np.tile(places, (len(pieces), 1)), [block])
+
+
+def _whole_as_boxes(pieces: Integers, parts: int, dim: int, section: Section) -> Polytopes:
+    corners = embedded(lattice(parts + 1, dim) / parts, section)[_box_corners(parts, dim)]
+    return Polytopes(np.repeat(pieces, parts**dim), np.tile(corners, (len(pieces), 1, 1)))
 
 
 def _extended(whole: Tessellation, groups: list[_Group]) -> Tessellation:
@@ -102,18 +121,49 @@ def _extended(whole: Tessellation, groups: list[_Group]) -> Tessellation:
     )
 
 
-def tessellate(mesh: CutMesh, parts: int, pieces: Integers, section: Section) -> Tessellation:
-    """The interior and the boundary of a section of some pieces, each split into `parts` along each axis."""
-    if not len(pieces):
-        return Tessellation(pieces, np.zeros((0, mesh.dim)), [])
-    dim = mesh.dim - len(section)
-    is_cut = mesh.fractions[pieces] < 1
-    clipper = Clipper(mesh)
-    boxes, simplices, border = clipper.clip(pieces[is_cut], parts, section)
+def _tessellated(clipper: Clipper, layer: Layer) -> Tessellation:
+    """The interior and the boundary."""
+    pieces, parts, section = layer
+    dim = clipper.mesh.dim - len(section)
+    is_cut = clipper.mesh.fractions[pieces] < 1
+    is_graded = clipper.transitions.touches_finer[pieces] & ~is_cut
+    clipped = clipper.clip(pieces[is_cut], parts, section)
+    graded = _whole_as_boxes(pieces[is_graded], parts, dim, section)
+    boxes, cones, pyramids = clipper.transitions.divided(Polytopes.joined([clipped.boxes, graded]))
+    interior = [
+        (_BOXES[dim], boxes.with_corners(_BOX_CORNERS[dim])),
+        (_SIMPLICES[dim], Polytopes.joined([clipped.simplices, cones])),
+        ("pyramid", pyramids),
+    ]
     groups = [
-        _Group(_BOXES[dim], boxes.with_corners(_BOX_CORNERS[dim]), np.full(len(boxes), INTERIOR)),
-        _Group(_SIMPLICES[dim], simplices, np.full(len(simplices), INTERIOR)),
-        _Group(_SIMPLICES[dim - 1], border, clipper.labels(border)),
+        *(_Group(kind, polytopes, np.full(len(polytopes), INTERIOR)) for kind, polytopes in interior),
+        _Group(_SIMPLICES[dim - 1], clipped.border, clipper.labels(clipped.border)),
         *_faces(clipper, pieces, parts, section),
     ]
-    return _extended(_whole(pieces[~is_cut], parts, dim, section), groups)
+    return _extended(_whole(pieces[~is_cut & ~is_graded], parts, dim, section), groups)
+
+
+def _joined(parts: list[Tessellation], dim: int) -> Tessellation:
+    blocks = []
+    first_point = 0
+    for part in parts:
+        blocks += [replace(block, corners=first_point + block.corners) for block in part.blocks]
+        first_point += len(part.pieces)
+    pieces = np.concatenate([np.zeros(0, int), *(part.pieces for part in parts)])
+    return Tessellation(pieces, np.concatenate([np.zeros((0, dim)), *(part.places for part in parts)]), blocks)
+
+
+def tessellate(mesh: CutMesh, parts: int) -> Tessellation:
+    """A rank's own pieces, each split into `parts` along each axis. Where levels change, both sides share points."""
+    pieces = np.flatnonzero(mesh.owned)
+    if not len(pieces):
+        return _joined([], mesh.dim)
+    return _tessellated(Clipper(mesh, Transitions(mesh, parts)), Layer(pieces, parts, {}))
+
+
+def tessellate_layers(mesh: CutMesh, layers: list[Layer]) -> Tessellation:
+    """For a picture, in which cells need not share their points."""
+    if not layers:
+        return _joined([], mesh.dim)
+    clipper = Clipper(mesh, Transitions(mesh, None))
+    return _joined([_tessellated(clipper, layer) for layer in layers], mesh.dim)

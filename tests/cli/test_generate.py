@@ -132,7 +132,7 @@ def test_the_shipped_files_are_those_that_stokes_asks_for(extension, generate, s
 def test_the_runtime_compiles_from_the_shipped_folder(generate, shipped, tmp_path, monkeypatch):
     def weights():
         values = np.zeros(4)
-        Library(constraint_source(Element("Q", 1, 2))).constraints(1, np.array([2, 3]), values)
+        Library(constraint_source(Element("Q", 1, 2))).constraints(1, np.array([2.0, 3.0]), values)
         return values.tolist()
 
     monkeypatch.setenv("AGFGEN_CACHE", str(tmp_path / "cache"))

@@ -85,6 +85,18 @@ def test_3d_comes_back(tmp_path):
     assert assemble(back**2 * dx) == pytest.approx(assemble(u**2 * dx), rel=1e-12)
 
 
+@pytest.mark.parametrize("name", ["none", "combined"])
+def test_refined_cells_come_back(name, tmp_path):
+    domain = Domain(GRID, SHAPES[name]).refine("xmax", 1).refine(Ball((0.25, 0), 1e-5), 14)
+    spaces = [("Q", 2, (2,), "serendipity"), ("DP", 1), ("S", 3)]
+    functions = tuple(noise(FunctionSpace(domain, *space)) for space in spaces)
+    back = through_a_file(functions, tmp_path)
+    assert repr(back[0].space.domain) == repr(domain)
+    for before, after in zip(functions, back, strict=True):
+        assert np.array_equal(after.values, before.values)
+    assert repr(back[0].space.domain.refine("xmax", 2)) == repr(domain.refine("xmax", 2))
+
+
 def test_a_constant_is_saved_as_it_was_when_the_domain_was_cut(tmp_path):
     radius = Constant(0.7)
     u = Function(FunctionSpace(Domain(GRID, LevelSet(x**2 + y**2 - radius**2)), "Q", 1)).interpolate(1)
@@ -132,6 +144,10 @@ DAMAGE = {
     "unknown function": lambda path: rewrite(
         path, {"shape": {"kind": "level_set", "expr": {"expression": [["axis", 0], ["print", 0]]}}}
     ),
+    "a split cell beyond the grid": lambda path: rewrite(path, split=np.array([[20, 0, 1]])),
+    "a split cell that is too deep": lambda path: rewrite(path, split=np.array([[0, 0, 100]])),
+    "a split cell that has values": lambda path: rewrite(path, split=np.array([[5, 6, 0]])),
+    "split cells that are no rows": lambda path: rewrite(path, split=np.ones(3)),
     "too few values": lambda path: rewrite(path, values0=np.zeros((3, 4, 1))),
     "pickled values": lambda path: rewrite(path, values0=np.array([{}], object)),
 }
@@ -145,8 +161,8 @@ def test_a_damaged_file_is_named(name, path):
 
 
 def test_a_newer_file_asks_for_an_upgrade(path):
-    rewrite(path, {"version": 2})
-    with pytest.raises(AgfgenError, match=r"version 2.*Upgrade"):
+    rewrite(path, {"version": 3})
+    with pytest.raises(AgfgenError, match=r"version 3.*Upgrade"):
         load(path)
 
 

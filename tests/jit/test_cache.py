@@ -29,7 +29,7 @@ from agfgen.elements.element import Element
 from agfgen.jit.library import load
 
 weights = np.empty(4)
-load(constraint_source(Element("Q", 1, 2))).constraints(1, np.array([2, 3]), weights)
+load(constraint_source(Element("Q", 1, 2))).constraints(1, np.array([2.0, 3.0]), weights)
 print(weights.tolist(), "jinja2" in sys.modules)
 """
 WEIGHTS = "[2.0, -3.0, -4.0, 6.0]"

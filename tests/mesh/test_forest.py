@@ -10,35 +10,27 @@ from hypothesis import strategies as st
 import agfgen as ag
 from agfgen.mesh.colouring import blocks, slabs
 from agfgen.mesh.forest import Forest
-from agfgen.mesh.leaves import Leaves
 from agfgen.mesh.partition import Partition
+from agfgen.mesh.trees import Trees
 
 seeded = settings(derandomize=True, deadline=None, max_examples=25)
 forests = st.builds(
     lambda *arguments: random_forest(*arguments),
     st.integers(0, 10**6),
     st.sampled_from([2, 3]),
-    st.integers(0, 2),
+    st.integers(0, 3),
     st.sampled_from(["", "x", "xy"]),
 )
 
 
 def random_forest(seed, dim, depth, periodic):
-    """Some leaves are left out, as those in a solid are. Depth-first order is that of a Forest."""
+    """Some leaves are left out, as those in a solid are."""
     random = np.random.default_rng(seed)
     grid = ag.Grid((-1, 2, 0)[:dim], (2, 3, 5)[:dim], random.integers(1, 6 if dim == 2 else 4, dim), periodic)
-
-    def leaves_in(level, position):
-        if level < depth and random.random() < 0.3:
-            for child in itertools.product((0, 1), repeat=dim):
-                yield from leaves_in(level + 1, 2 * position + child)
-        elif random.random() < 0.8 or not position.any():
-            yield level, position
-
-    found = [leaf for cell in np.ndindex(grid.cells) for leaf in leaves_in(0, np.array(cell))]
-    levels, positions = zip(*found, strict=True)
-    leaves = Leaves(grid, np.array(levels, np.int8), np.array(positions, np.int32))
-    return Forest(leaves, Partition.even(grid.cells), depth)
+    trees = Trees(grid, [random.integers(0, np.array(grid.cells) << level, (2, dim)) for level in range(depth)])
+    keys = np.concatenate([trees.roots(np.array(list(np.ndindex(grid.cells)))), trees.finer_leaves()[0]])
+    is_kept = (random.random(len(keys)) < 0.8) | (np.arange(len(keys)) == 0)
+    return Forest(trees, keys[is_kept], Partition.even(grid, depth))
 
 
 def boxes_in_space(leaves):
@@ -84,6 +76,13 @@ def test_places_volumes_and_frames_are_those_of_the_boxes(forest):
 
 
 @seeded
+@given(forests)
+def test_leaves_that_touch_differ_by_at_most_one_level(forest):
+    levels = forest.leaves.levels
+    assert abs(levels - levels[:, None])[touching(forest.leaves)].max() <= 1
+
+
+@seeded
 @given(forests, st.booleans())
 def test_blocks_of_one_colour_do_not_touch(forest, staggered):
     found = blocks(forest.leaves, forest.partition, 2, staggered)
@@ -98,8 +97,8 @@ def test_blocks_of_one_colour_do_not_touch(forest, staggered):
 @given(forests, st.integers(1, 6))
 def test_slabs_cover_all_leaves_and_those_of_one_round_do_not_touch(forest, size):
     rounds = slabs(forest.leaves, size, apart=True)
-    assert sorted(row for start, stop in np.vstack(rounds) for row in range(start, stop)) == list(range(len(forest)))
+    assert sorted(row for start, stop, _ in np.vstack(rounds) for row in range(start, stop)) == list(range(len(forest)))
     touches = touching(forest.leaves)
     for ranges in rounds:
-        for one, other in itertools.combinations(ranges, 2):
+        for one, other in itertools.combinations(ranges[:, :2], 2):
             assert not touches[slice(*one), slice(*other)].any()

@@ -112,6 +112,23 @@ print(json.dumps(world.gather(shares)))
     assert known.max() < 0.4 and layers.tolist() == [150] * 4
 
 
+def test_ranks_share_the_work_within_one_cell_of_the_grid(tmp_path):
+    script = """
+import json
+from agfgen import *
+from mpi4py.MPI import COMM_WORLD as world
+domain = Domain(Grid((0, 0), (8, 8), 8)).refine(Box((2.2, 5.2), (2.9, 5.9)), 9)
+u = Function(FunctionSpace(domain, "Q", 1)).interpolate(1)
+write("u.vtu", u=u, domain=domain)
+plot(domain).savefig("cells.png")
+print(json.dumps(world.gather([len(u.values) / u.space.dim, u.space.dofmap.free / u.space.dim])))
+"""
+    owned, known = np.transpose(json.loads(output(4, tmp_path, "-c", script)))
+    assert owned == pytest.approx([0.25] * 4, abs=0.02) and known.max() < 0.4
+    total = integrals(read_pvtu(tmp_path / "u.pvtu"))
+    assert vtk_to_numpy(total.GetPointData().GetArray("u"))[0] == pytest.approx(64)
+
+
 def test_a_case_runs_on_ranks_and_writes_one_pvtu(tmp_path):
     command = ["-m", "agfgen", "run", EXAMPLES / "cylinder.toml", "--cells", 128, "--json"]
     plain, _, shared = (json.loads(output(n, tmp_path, *command, "--out", min(n, 1))) for n in (0, 4, 3))

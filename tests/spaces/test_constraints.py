@@ -56,7 +56,7 @@ def test_weights_are_the_basis_at_the_outer_node(family, order, extension, dim):
     offsets = [(step, 1, -1)[:dim] for step in (first - 1, first, 0, last, last + 1)]
     offsets += [tuple(rng.randint(first - 9, last + 9) for _ in range(dim)) for _ in range(4)]
     compiled = np.empty((len(offsets), element.size))
-    load(constraint_source(element)).constraints(len(offsets), np.array(offsets, np.int64), compiled)
+    load(constraint_source(element)).constraints(len(offsets), np.array(offsets, float), compiled)
     table = exact_table(element.basis, [[sp.Rational(step, order) for step in offset] for offset in offsets])
     for offset, row, column in zip(offsets, compiled, zip(*table, strict=True), strict=True):
         exact = tuple(map(sp.QQ.to_sympy, column))

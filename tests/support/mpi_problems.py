@@ -182,6 +182,39 @@ def patches():
     return {"fluxes": [flow.flux(name) for name in domain.boundaries], "report": domain.boundaries}
 
 
+def refined_circle():
+    """Levels change along the wall and across it, and most of the work is in one cell of the grid."""
+    domain = unit_domain(2, 24, ~ag.Ball((0.43, 0.52), 0.3, name="body")).refine(ag.Box((0, 0.5), (0.5, 1)), 1)
+    return flow_results(domain.refine(ag.Ball((0.73, 0.52), 0.012), 6).refine(ag.Ball((0.43, 0.22), 1e-6), 14))
+
+
+def refined_sphere():
+    grid = ag.Grid((0, 0, 0), (3, 1, 1), (12, 4, 4))
+    return flow_results(ag.Domain(grid, ~ag.Ball((1.45, 0.5, 0.52), 0.06, name="body")).refine("body", 3))
+
+
+def refined_periodic():
+    grid = ag.Grid((0, 0), (2, 1), (40, 20), periodic=("x", "y"))
+    discs = [ag.Ball((i + 0.29, j + 0.305), 0.3) for i in range(3) for j in range(2)]
+    domain = ag.Domain(grid, ~sum_of(discs)).refine(ag.Box((0, 0), (0.1, 0.4)), 3).refine("surface")
+    return {"permeability": ag.permeability(domain, "x", **ITERATIVE), "report": str(domain).split("\n")[1:7]}
+
+
+def refined_files():
+    """`prepare` has written the scan and the surface."""
+    image, duct = ag.Image("scan.tif"), ag.Surface("duct.stl", name=None)
+    pores = ag.Domain(ag.Grid((0, 0, 0), image.size, (2, 2, 20), "z"), image).refine(ag.Box((0, 0, 0), (6, 9, 50)), 2)
+    pipe = ag.Domain(ag.Grid((-0.3, -0.2, 0), (1.1, 1.3, 8), (3, 3, 30)), duct).refine(("left", "outlet"), 2)
+    u = ag.Function(ag.FunctionSpace(pipe, "Q", 2)).interpolate(sp.sin(3 * x * y + z))
+    ag.save("refined.agf", u)
+    other = ag.FunctionSpace(ag.Domain(pipe.grid, duct).refine("wall"), "Q", 1)
+    return {
+        "moments": [ag.assemble(z * measure(domain=pores)) for measure in (dx, ds, dS)],
+        "carried": ag.assemble(ag.Function(other).interpolate(ag.load("refined.agf")) ** 2 * dx),
+        "report": str(pipe).split("\n")[1:7],
+    }
+
+
 def prepare(folder):
     grey = ndimage.gaussian_filter(np.random.default_rng(3).normal(size=(90, 12, 12)), 2.5, mode="wrap")
     grey = np.clip(110 + 40 * grey / grey.std(), 0, 255).astype(np.uint8)
@@ -195,6 +228,7 @@ PROBLEMS = [
     *(circle, first_algorithm, sphere, closed_regions, periodic, little_fluid, fewer_cells_than_ranks),
     *(ghost_penalty, elasticity, free_bodies, weak_and_unsymmetric, fields_far_apart),
     *(newton, moving_domain, scan, surface, patches),
+    *(refined_circle, refined_sphere, refined_periodic, refined_files),
 ]
 
 if __name__ == "__main__":

@@ -38,12 +38,12 @@ def has_switches(integrand: sp.Expr) -> bool:
 class Switches:
     """`kinks` are the walls as regions for the cutter. `failures` says which switches have none, and why."""
 
-    def __init__(self, integrand: sp.Expr, zone: Zone, name: str) -> None:
+    def __init__(self, integrand: sp.Expr, zone: Zone, name: str, cell_size: float) -> None:
         self.kinks: list[Group] = []
         self.failures: list[str] = []
         self._grid = zone.grid
         self._name = name
-        self._reading = Reading(float(zone.grid.spacing.min()))
+        self._reading = Reading(cell_size)
         self._levels: dict[sp.Expr, Level] = {}
         self._done: set[tuple[sp.Basic | Level, Zone]] = set()
         self._switch: sp.Basic = integrand  # the outermost one that is being split
@@ -168,8 +168,8 @@ class Switches:
         lowest, highest = np.floor(self._level(expression).bounds(zone.boxes))
         countable = np.isfinite(lowest) & np.isfinite(highest) & (highest < lowest + _MAX_STEPS)
         if not countable.all():
-            cell = zone.positions[zone.cells[np.argmin(countable)]]
-            self._fail(f"may jump more than {_MAX_STEPS:,} times in the cell at {self._grid.describe(cell + 0.5)}")
+            cell = zone.leaves.describe(zone.cells[np.argmin(countable)])
+            self._fail(f"may jump more than {_MAX_STEPS:,} times in the cell at {cell}")
             zone = zone.only(countable)
             lowest = lowest[countable]
             highest = highest[countable]
@@ -302,7 +302,7 @@ class Switches:
                 if not gap.is_zero:
                     part = self._signs(gap, part, add_wall=False).get(1) or part.around([])
             for other in options[:index]:  # for the wall between each pair
-                self._signs(option - other, Zone(part.grid, part.positions, part.cells, zone.box, zone.sides))
+                self._signs(option - other, Zone(part.leaves, part.cells, zone.box, zone.sides))
             if len(part.cells):
                 yield Case(option, part)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from agfgen.cut.switches.levels import Level
 from agfgen.mesh.grid import Grid
+from agfgen.mesh.leaves import Leaves
 from agfgen.shapes.regions import Group, Side, everything, overlap
 
 
@@ -18,44 +19,36 @@ class Zone:
     A zone includes its border, as an integral over facets may lie wholly in that.
     """
 
-    grid: Grid
-    positions: np.ndarray  # of all active cells
+    leaves: Leaves  # all that are active
     cells: np.ndarray
     box: np.ndarray  # its two corners
     sides: tuple[Side, ...] = ()
     settled: Mapping[Hashable, int] = field(default_factory=dict)  # the cases that led here
+
+    @property
+    def grid(self) -> Grid:
+        return self.leaves.grid
 
     @cached_property
     def _margin(self) -> np.ndarray:
         return self.grid.tolerance * self.grid.spacing
 
     @cached_property
-    def _layers(self) -> np.ndarray:
-        """The positions of its cells: (axis, cell)."""
-        return self.positions.take(self.cells, axis=0).T
-
-    def _ends(self, axis: int, layers: np.ndarray) -> np.ndarray:
-        """Where its part of some layers of cells begins and ends: (layer, end)."""
-        ends = self.grid.lower[axis] + self.grid.spacing[axis] * (layers[:, None] + [0, 1])
-        return np.clip(ends + self._margin[axis] * np.array([-1, 1]), *self.box[:, axis])
-
-    @cached_property
     def boxes(self) -> np.ndarray:
         """Round its part of each cell: (cell, axis, end)."""
+        leaves = self.leaves[self.cells]
         boxes = np.empty((len(self.cells), self.grid.dim, 2))
-        for axis, layers in enumerate(self._layers):
-            boxes[:, axis] = self._ends(axis, np.arange(self.grid.cells[axis])).take(layers, axis=0)
+        for axis, end in np.ndindex(self.grid.dim, 2):
+            along = self.grid.lower[axis] + self.grid.spacing[axis] * leaves.scales * (leaves.positions[:, axis] + end)
+            boxes[:, axis, end] = np.clip(along + (2 * end - 1) * self._margin[axis], *self.box[:, axis])
         return boxes
 
     @cached_property
     def bounds(self) -> np.ndarray:
         """The two corners of a box that holds it."""
-        if len(self.cells) == len(self.positions):
+        if len(self.cells) == len(self.leaves):
             return self.box
-        extremes = [
-            self._ends(axis, np.array([layers.min(), layers.max()])) for axis, layers in enumerate(self._layers)
-        ]
-        return np.array([ends.diagonal() for ends in extremes]).T
+        return np.array([self.boxes[:, :, 0].min(axis=0), self.boxes[:, :, 1].max(axis=0)])
 
     def only(self, chosen: np.ndarray) -> "Zone":
         return self if chosen.all() else replace(self, cells=self.cells[chosen])

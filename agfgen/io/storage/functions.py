@@ -11,9 +11,11 @@ import numpy as np
 import sympy as sp
 
 from agfgen.arrays import Integers
-from agfgen.domain.domain import Domain
+from agfgen.domain.domain import Domain, checked_root_fraction
+from agfgen.domain.geometry import Geometry
 from agfgen.errors import AgfgenError, brief
 from agfgen.io.storage.archive import read_rows, write_archive
+from agfgen.io.storage.cells import own_rows, split_rows, stored_rows, stored_trees
 from agfgen.io.storage.expressions import decode, encode
 from agfgen.mesh.grid import Grid
 from agfgen.parallel.slabs import Entries, Slabs
@@ -22,7 +24,7 @@ from agfgen.spaces.function import Function
 from agfgen.spaces.space import FunctionSpace
 
 FORMAT = "agfgen functions"
-VERSION = 1
+VERSION = 2
 
 
 def _as_data(thing: object, arrays: dict[str, Entries | Slabs]) -> object:
@@ -66,7 +68,7 @@ def _checked_path(path: object) -> str:
 
 
 def save(path: str | os.PathLike[str], functions: Function | Sequence[Function]) -> None:
-    """Writes Functions with all that `load` needs to rebuild them: their spaces, their grid and their shape.
+    """Writes Functions with all that `load` needs to rebuild them: their spaces, their cells and their shape.
 
     Parameters
     ----------
@@ -94,7 +96,7 @@ def save(path: str | os.PathLike[str], functions: Function | Sequence[Function])
         "format": FORMAT,
         "version": VERSION,
         "grid": {key: getattr(domain.grid, key) for key in ("lower", "upper", "cells", "periodic")},
-        "shape": domain.recipe,
+        "shape": domain.geometry.recipe,
         "root_fraction": domain.mesh.root_fraction,
         "several": several,
         "spaces": [{key: getattr(f.space, key) for key in ("family", "order", "shape", "extension")} for f in group],
@@ -102,23 +104,12 @@ def save(path: str | os.PathLike[str], functions: Function | Sequence[Function])
     arrays["header"] = np.frombuffer(json.dumps(_as_data(header, arrays)).encode(), np.uint8)
     # Cell by cell, so that the file does not depend on how nodes are numbered or aggregated.
     mesh = domain.mesh
-    tables: dict[str, Entries] = {"cells": mesh.leaves[mesh.owned].grid_cells}
+    arrays["split"] = split_rows(mesh.forest.trees)
+    tables: dict[str, Entries] = {"cells": own_rows(mesh)}
     for index, function in enumerate(group):
         tables[f"values{index}"] = function.storage.nodal_values()[function.space.dofmap.piece_to_nodes[mesh.owned]]
     count = mesh.count(mesh.owned)
     write_archive(path, arrays | {name: Slabs(own, (count, *own.shape[1:])) for name, own in tables.items()})
-
-
-def _stored_rows(archive: zipfile.ZipFile, domain: Domain) -> Integers:
-    """For each piece, its row in the file, or -1."""
-    piece_to_row = np.full(len(domain.mesh), -1)
-    for first, cells in read_rows(archive, "cells"):
-        if np.any((cells < 0) | (cells >= domain.grid.cells)):
-            raise ValueError("cells are beyond the grid")
-        pieces = domain.mesh.pieces_at(cells + 0.5)
-        known = np.flatnonzero(pieces >= 0)
-        piece_to_row[pieces[known]] = first + known
-    return piece_to_row
 
 
 def _fill(function: Function, archive: zipfile.ZipFile, name: str, piece_to_row: Integers) -> None:
@@ -138,11 +129,15 @@ def _fill(function: Function, archive: zipfile.ZipFile, name: str, piece_to_row:
 def _rebuild(header: dict[str, Any], arrays: np.lib.npyio.NpzFile) -> list[Function]:
     archive = arrays.zip
     assert archive is not None
-    domain = Domain(Grid(**header["grid"]), _from_data(header["shape"], arrays), header["root_fraction"])
-    is_stored = domain.mesh.regions_with(_stored_rows(archive, domain) >= 0)
+    grid = Grid(**header["grid"])
+    geometry = Geometry.of(grid, _from_data(header["shape"], arrays))
+    trees = stored_trees(grid, arrays, header["version"])
+    domain = Domain.on_trees(geometry, trees, checked_root_fraction(header["root_fraction"]))
+    domain.warn_of_shortcomings()
+    is_stored = domain.mesh.regions_with(stored_rows(archive, domain.mesh) >= 0)
     if is_stored.any():  # `permeability` leaves some regions out
         domain = domain.of_regions(np.flatnonzero(is_stored))
-    piece_to_row = _stored_rows(archive, domain)
+    piece_to_row = stored_rows(archive, domain.mesh)
     functions = [Function(FunctionSpace(domain, **space)) for space in header["spaces"]]
 
     def fill_all(listed: list[Function]) -> None:

@@ -47,6 +47,8 @@ def _coefficients(equations: Equations, lead: int) -> Floats | None:
                 continue
             if test.part != lead or not is_everywhere or not sum(test.orders) == sum(trial.orders) <= 1:
                 return None
+            if np.ptp(prepared.coefficients.factors_by_level[:, factor]):
+                return None
             found[test.component, _slot(test), trial.component, _slot(trial)] += prepared.coefficients.factors[factor]
     return found
 

@@ -47,7 +47,7 @@ def _tolerated(null: NullSpace) -> float:
     if null.is_affine:
         return _TOLERATED
     order = min(max(part.order, 0.5) for part in null.affine.space.parts)
-    error = (2 / null.affine.mesh.forest.resolution) ** (2 * order)
+    error = (2 / null.affine.mesh.forest.coarsest_resolution) ** (2 * order)
     return float(np.clip(error, _TOLERATED, 0.05))
 
 

@@ -1,6 +1,7 @@
 """Turns conditions into rows of numbers at quadrature points."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -41,6 +42,10 @@ class Points:
         self.point_to_region = affine.mesh.regions[self.point_to_piece]
         self._fields: dict[Coefficients, Floats] = {}
 
+    @cached_property
+    def _places(self) -> Floats:
+        return self._point_batch.places()
+
     def _coefficient(self, product: Product) -> Floats:
         """Times the weights, which are common to a row and so do no harm."""
         if product.source is None:
@@ -58,7 +63,7 @@ class Points:
             return 1.0, 1.0
         if any(product.own.orders):
             return 1 / coordinates.units[axis], 1 / coordinates.units[axis]
-        return coordinates.at(self.point_to_piece, self.rule.points.T, axis), coordinates.reach[axis]
+        return coordinates.at(self.point_to_piece, self._places, axis), coordinates.reach[axis]
 
     def _seen(self, product: Product, wanted: Flags) -> list[int]:
         return [candidate for candidate in self.affine.seen_by(product.own) if wanted[candidate]]

@@ -19,7 +19,8 @@ BOUNDARY = "boundary"
 def geometry_arrays(mesh: CutMesh) -> dict[str, Floats | Integers]:
     """Each has a row for each piece."""
     root_keys = mesh.keys[mesh.aggregates.piece_to_root]  # which are the same on every rank
-    return {"cut_fraction": mesh.fractions, "aggregate": root_keys, "region": mesh.regions}
+    levels = {"level": -np.log2(mesh.leaves.scales).astype(np.int32)} if mesh.forest.depth else {}
+    return {"cut_fraction": mesh.fractions, "aggregate": root_keys, "region": mesh.regions, **levels}
 
 
 def escaped(text: str) -> str:
@@ -37,9 +38,9 @@ def _padded(values: Floats, shape: tuple[int, ...]) -> Floats:
     return values if shape else values[:, 0]
 
 
-def _welded(coordinates: Floats, fields: list[Floats]) -> tuple[Integers, Integers]:
+def _welded(coordinates: Floats, depth: int, fields: list[Floats]) -> tuple[Integers, Integers]:
     """The points to keep, and each point's new number. Points in one place become one unless a field jumps there."""
-    first, groups = distinct(*np.rint(coordinates * 2**30).T)
+    first, groups = distinct(*np.rint(coordinates * 2.0 ** max(30, depth + 20)).T)
     twins = first[groups]
     is_continuous = np.ones(len(coordinates), bool)
     for values in fields:
@@ -80,7 +81,7 @@ def write_vtu(
     legend = _legend({label - INTERIOR: mesh.names[label] for label in labels if label != INTERIOR})
     values = {name: f.in_pieces(tessellation.pieces, tessellation.places) for name, f in functions.items()}
     coordinates = mesh.leaves[tessellation.pieces].coordinates(tessellation.places)
-    kept, numbers = _welded(coordinates, list(values.values()))
+    kept, numbers = _welded(coordinates, mesh.forest.depth, list(values.values()))
     point_data = {name: _padded(values[name][kept], f.space.shape) for name, f in functions.items()}
     content = meshio.Mesh(
         np.pad(mesh.forest.grid.points(coordinates[kept]), [(0, 0), (0, 3 - mesh.dim)]),

@@ -78,7 +78,7 @@ def write_fields(
     parts = order if domain.dim == 3 else 2 * order
     known_parts, tessellation = _of_series.get(domain, (0, None))
     if tessellation is None or known_parts != parts:
-        tessellation = tessellate(domain.mesh, parts, np.flatnonzero(domain.mesh.owned), {})
+        tessellation = tessellate(domain.mesh, parts)
     own_labels = np.concatenate([np.zeros(0, int), *(block.labels for block in tessellation.blocks)])
     labels = world.distinct(own_labels).tolist()
     if INTERIOR not in labels:
@@ -108,7 +108,7 @@ def write(
     time : float, optional
         For a series, the time of this step. It becomes the last one: steps at later times are dropped.
     **fields : Function or Domain
-        By the names that ParaView shows. A Domain adds its cut fractions, aggregates and regions.
+        By the names that ParaView shows. A Domain adds its cut fractions, aggregates, regions and levels.
 
     Examples
     --------

@@ -1,0 +1,67 @@
+"""A domain's cells as arrays in a file: which ones are halved, and which ones hold values."""
+
+import zipfile
+from collections.abc import Mapping
+
+import numpy as np
+
+from agfgen.arrays import Integers
+from agfgen.domain.cut_mesh import CutMesh
+from agfgen.domain.refinement import Size, check_size
+from agfgen.io.storage.archive import read_rows
+from agfgen.mesh.grid import Grid
+from agfgen.mesh.lattice import deepest_level
+from agfgen.mesh.leaves import Leaves
+from agfgen.mesh.trees import Trees
+from agfgen.parallel.slabs import Entries
+
+
+def _as_rows(cells: Leaves) -> Integers:
+    return np.column_stack([cells.positions, cells.levels.astype(np.int32)])
+
+
+def _from_rows(grid: Grid, rows: Entries) -> Leaves:
+    """Rows of format 1 have no level."""
+    if rows.dtype.kind not in "iu" or rows.ndim != 2 or rows.shape[1] not in (grid.dim, grid.dim + 1):
+        raise ValueError("these are no cells")
+    positions = rows[:, : grid.dim].astype(np.int64)
+    levels = rows[:, grid.dim :].sum(axis=1, dtype=np.int64)
+    if np.any((levels < 0) | (levels > deepest_level(grid))):
+        raise ValueError("levels are out of range")
+    if np.any((positions < 0) | (positions >> levels[:, None] >= grid.cells)):
+        raise ValueError("cells are beyond the grid")
+    return Leaves(grid, levels.astype(np.int8), positions.astype(np.int32))
+
+
+def split_rows(trees: Trees) -> Integers:
+    by_level = [Leaves.of_level(trees.grid, level, positions) for level, positions in enumerate(trees.split)]
+    return np.concatenate([np.zeros((0, trees.grid.dim + 1), np.int32), *map(_as_rows, by_level)])
+
+
+def own_rows(mesh: CutMesh) -> Integers:
+    return _as_rows(mesh.leaves[mesh.owned])
+
+
+def stored_trees(grid: Grid, arrays: Mapping[str, Entries], version: int) -> Trees:
+    roots = Trees(grid)
+    if version == 1 or not len(arrays["split"]):
+        return roots
+    split = _from_rows(grid, arrays["split"])
+    if split.depth == deepest_level(grid):
+        raise ValueError("levels are out of range")
+    check_size(roots, Size(len(split) * (2**grid.dim - 1), 0))
+    return Trees(grid, [split.positions[split.levels == level] for level in range(split.depth + 1)])
+
+
+def stored_rows(archive: zipfile.ZipFile, mesh: CutMesh) -> Integers:
+    """For each piece, its row in the file, or -1."""
+    piece_to_row = np.full(len(mesh), -1)
+    for first, rows in read_rows(archive, "cells"):
+        cells = _from_rows(mesh.forest.grid, rows)
+        centres = cells.coordinates(0.5)
+        if np.any(mesh.forest.scales_at(centres) != cells.scales):
+            raise ValueError("cells are no leaves")
+        pieces = mesh.pieces_at(centres)
+        known = np.flatnonzero(pieces >= 0)
+        piece_to_row[pieces[known]] = first + known
+    return piece_to_row
