@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from fractions import Fraction
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -10,9 +11,12 @@ from agfgen import checks
 from agfgen.case.boundary import Boundary, check_finite
 from agfgen.case.decoding import load_tables
 from agfgen.case.entry import Entry
-from agfgen.case.memory import check_memory
+from agfgen.case.memory import check_growth, check_memory, check_wet_cells
+from agfgen.case.refinements import as_table, read_refinements
 from agfgen.case.shapes import coordinates, read_shape
 from agfgen.domain.domain import Domain
+from agfgen.domain.geometry import Geometry
+from agfgen.domain.refinement import refined
 from agfgen.elements.element import MAX_ORDER
 from agfgen.errors import AgfgenError, warn
 from agfgen.forms.form import dx
@@ -20,6 +24,7 @@ from agfgen.forms.terminals import AXES
 from agfgen.linalg.failures import SolverError
 from agfgen.linalg.petsc import PetscError
 from agfgen.mesh.grid import Grid
+from agfgen.mesh.trees import Trees
 from agfgen.problems.flow import Flow
 from agfgen.problems.navier_stokes import NavierStokes
 from agfgen.problems.stokes import Stokes
@@ -112,26 +117,40 @@ class Case:
             root = Entry(path, value=load_tables(path))
         self._root = root
         _check_version(root["version"])  # first, as a newer format may have new keys
-        root.table(("version", "grid", "fluid", "solid", "flow", "boundary", "solver"))
+        root.table(("version", "grid", "fluid", "solid", "refine", "flow", "boundary", "solver"))
         if not root["grid"]:
             raise root["grid"].error("This table is missing. It gives lower, upper and cells.")
         counts = root["grid"]["cells"] if cells is None else Entry(path, "--cells", cells)
         self.grid = _grid(root["grid"], counts)
         self.root_fraction = _root_fraction(root["grid"]["root_fraction"])
         self.shape = read_shape(root["fluid"], root["solid"], self.grid.dim)
+        self._refinements = read_refinements(root["refine"], self.grid.dim)
         self.flow_options = _flow_options(root["flow"], self.grid.dim)
+        self._order = self.flow_options.get("order", 2)
         self.solver_options = _solver_options(root["solver"])
         self._boundary = Boundary(root["boundary"], self.grid.dim, self.shape)
         with counts.blamed():
-            check_memory(self.grid, self.shape, self.flow_options.get("order", 2))
+            check_memory(self.grid, self.shape, self._order)
 
     def _either(self, *entries: Entry) -> Entry:
         """For a mistake that lies in several tables together."""
         return replace(self._root, key=" or ".join(entry.key for entry in entries if entry))
 
+    def _trees(self, geometry: Geometry) -> Trees:
+        trees = Trees(self.grid)
+        for table, where, levels in self._refinements:
+            with table.blamed():
+                trees = refined(trees, geometry, where, levels, partial(check_growth, self._order))
+        return trees
+
     def domain(self) -> Domain:
         with self._either(*(self._root[key] for key in ("grid", "fluid", "solid"))).blamed():
-            domain = Domain(self.grid, self.shape, self.root_fraction)
+            geometry = Geometry.of(self.grid, self.shape)
+            domain = Domain.on_trees(geometry, self._trees(geometry), self.root_fraction)
+        if self._refinements:
+            with self._root["refine"].blamed():
+                check_wet_cells(domain.mesh.count(domain.mesh.owned), self.grid.dim, self._order)
+        domain.warn_of_shortcomings(as_table)
         for name in self.shape.wall_names if self.shape else ():
             if name not in domain.boundary.areas and name != DEFAULT_NAME:
                 warn(f"The shape {name!r} has no wall inside the grid. Check its position and its units.")

@@ -141,7 +141,7 @@ def _rotate(shape: Shape, entry: Entry, dim: int) -> Shape:
 
 
 # In the order in which they are applied: that of a table's keys means nothing in TOML.
-_MOVES: dict[str, Callable[[Shape, Entry, int], Shape]] = {
+MOVES: dict[str, Callable[[Shape, Entry, int], Shape]] = {
     "scale": _scale,
     "rotate": _rotate,
     "translate": lambda shape, entry, dim: shape.translate(entry.vector(dim)),
@@ -158,23 +158,28 @@ def _name(entry: Entry) -> str:
 def _shape(entry: Entry, setting: Setting) -> Shape:
     if setting.depth > MAX_DEPTH:
         raise entry.error(f"Shapes are nested more than {MAX_DEPTH} deep.")
-    kind = entry.one_of(READERS, ("name", *_MOVES))
+    kind = entry.one_of(READERS, ("name", *MOVES))
     name = _name(entry["name"]) if entry["name"] else setting.name
     setting = replace(setting, name=name, depth=setting.depth + 1)
     with entry[kind].blamed():
         shape = READERS[kind](entry[kind], setting)
-    for key, move in _MOVES.items():
+    for key, move in MOVES.items():
         if entry[key]:
             with entry[key].blamed():
                 shape = move(shape, entry[key], setting.dim)
     return shape
 
 
+def read_table(table: Entry, dim: int) -> Shape:
+    """One that has a shape's key, and perhaps a name and moves."""
+    return _shape(table, Setting(dim))
+
+
 def _united(entry: Entry, dim: int) -> Shape | None:
     if not entry:
         return None
     tables = [entry] if isinstance(entry.value, dict) else entry.items(f"[[{entry.key}]] tables")
-    return _joined(operator.or_, [_shape(table, Setting(dim)) for table in tables]) if tables else None
+    return _joined(operator.or_, [read_table(table, dim) for table in tables]) if tables else None
 
 
 def read_shape(fluids: Entry, solids: Entry, dim: int) -> Shape | None:
