@@ -59,6 +59,7 @@ nav:
       - flows.md
   - Shapes:
       - geometry.md
+      - refinement.md
       - surfaces.md
       - images.md
   - Your own PDE:

@@ -8,6 +8,7 @@ from pathlib import Path
 import eigenvalue
 import ghost_penalty
 import moving_heat
+import narrow_gap
 import neo_hookean
 import numpy as np
 import plate_with_hole
@@ -85,6 +86,13 @@ def test_heat_on_a_moving_domain_converges_at_second_order(run):
 @pytest.mark.slow
 def test_taylor_hood_gives_couettes_torque(run):
     assert run(taylor_hood) == pytest.approx(4 * math.pi * 0.4**2 / (1 - 0.4**2), rel=1e-4)
+
+
+@pytest.mark.slow
+def test_the_narrow_gap_has_the_force_of_a_cylinder_over_a_half_plane(run):
+    height = 1.01
+    focus = math.sqrt(height**2 - 1)
+    assert run(narrow_gap) == pytest.approx(4 * math.pi / (math.log(height + focus) - focus / height), rel=1e-4)
 
 
 @pytest.mark.slow
