@@ -214,10 +214,12 @@ class UniformPart:
         if tail:
             tail.condensation.apply(out_tail, out, base=out, out_ghosts=out_ghosts)
 
-    def rows(self, nodes: Integers | None, components: int) -> scipy.sparse.csr_array:
+    def local_matrices(self) -> list[LocalMatrices]:
         levels = zip(self._pieces_by_level, self.local, strict=True)
-        matrices = [LocalMatrices(pieces, pieces, local[None]) for pieces, local in levels]
-        return gather(matrices, self.test.dofmap, self.trial.dofmap, nodes)
+        return [LocalMatrices(pieces, pieces, local[None]) for pieces, local in levels]
+
+    def rows(self, nodes: Integers | None, components: int) -> scipy.sparse.csr_array:
+        return gather(self.local_matrices(), self.test.dofmap, self.trial.dofmap, nodes)
 
     def diagonal(self) -> Floats:
         dofmap = self.test.dofmap

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from agfgen.arrays import Flags, Floats, Integers
+from agfgen.arrays import Flags, Floats, Integers, new_numbers
 from agfgen.domain.cut_mesh import CutMesh
 from agfgen.domain.entities import Entities, entities_source
 from agfgen.elements.element import Element
@@ -110,6 +110,19 @@ class DofMap:
     def condense(self, values: Floats) -> Floats:
         """The transpose of `extend`."""
         return self.sum_up(values[: self.free] + self.dependents @ values[self.free :])
+
+    def thinned(self, is_kept: Flags, interpolation: scipy.sparse.csr_array) -> "DofMap":
+        """Of a subspace that keeps some nodes of the element. `interpolation` is (free nodes, those that are kept)."""
+        pieces, local_nodes = np.divmod(self.homes, len(is_kept))
+        stays = is_kept[local_nodes]
+        old_to_new = new_numbers(np.append(stays, np.ones(self.count - self.free, bool)))
+        homes = pieces * np.count_nonzero(is_kept) + new_numbers(is_kept)[local_nodes]
+        owned = np.count_nonzero(stays[: self.owned])
+        rank_starts = world.offsets(owned)
+        global_numbers = self.spread(rank_starts[world.RANK] + old_to_new[: self.owned].astype(float))
+        halo = Halo.of_numbers(rank_starts, global_numbers[stays][owned:].astype(np.int64))
+        piece_to_nodes = old_to_new[self.piece_to_nodes.compress(is_kept, axis=1)]
+        return DofMap(piece_to_nodes, self.constraints @ interpolation, homes[stays], owned, rank_starts, halo)
 
 
 class _Numbering(NamedTuple):
