@@ -66,7 +66,7 @@ def _slabs(matrix: scipy.sparse.csr_array) -> Integers:
     return np.column_stack([ends[:-1], ends[1:]])
 
 
-class _GaussSeidel:
+class GaussSeidel:
     """Sweeps every other slab of rows side by side, and then the rest."""
 
     def __init__(self, matrix: SparsePart) -> None:
@@ -104,7 +104,7 @@ class AlgebraicLevels:
             matrix = _with_small_indices(transfer.down.matrix @ (matrix @ prolongation))
             self._transfers.append(transfer)
             self._matrices.append(SparsePart(matrix, copies))
-        self._smoothers = [_GaussSeidel(level) for level in self._matrices]
+        self._smoothers = [GaussSeidel(level) for level in self._matrices]
         scales = np.sqrt(self._smoothers[-1].inverse_diagonal)
         scaled = scales[:, None] * matrix.toarray() * scales
         self._coarsest_inverse = scales[:, None] * scipy.linalg.pinv(scaled, rtol=1e-11) * scales

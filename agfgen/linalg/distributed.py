@@ -6,6 +6,8 @@ import numpy as np
 import scipy.sparse
 
 from agfgen.arrays import Flags, Floats, Integers
+from agfgen.assembly.parts import SparsePart
+from agfgen.assembly.sharing import Ghosts
 from agfgen.linalg.factorisations import Factorisation, Inverse
 from agfgen.parallel import world
 from agfgen.parallel.halo import Halo
@@ -104,3 +106,45 @@ def complete_rows(
     is_used[wanted] = True
     owned = last - first
     return matrix, Halo.of_numbers(rank_starts, local_to_global[owned:]).only(is_used[owned:])
+
+
+class OwnRows:
+    """A rank's rows of a square matrix that acts on `copies` interleaved vectors. `inner` has only its own columns."""
+
+    def __init__(self, rows: scipy.sparse.csr_array, copies: int) -> None:
+        """The `rows` have their columns by global numbers."""
+        self.inner = SparsePart(rows, copies)
+        if world.SIZE == 1:
+            return
+        self._rank_starts = world.offsets(rows.shape[0])
+        first, last = self._rank_starts[world.RANK : world.RANK + 2]
+        local, local_to_global = _with_local_columns(rows, np.arange(first, last))
+        self._foreign = local_to_global[last - first :]
+        self.inner = SparsePart(local[:, : last - first], copies)
+        self._outer = SparsePart(local[:, last - first :], copies)
+        self._ghosts = Ghosts(Halo.of_numbers(self._rank_starts, self._foreign), copies)
+
+    def inner_load(self, b: Floats, x: Floats) -> Floats:
+        """What is left of b for `inner`, with the other ranks' unknowns held at x."""
+        if world.SIZE == 1:
+            return b
+        self._ghosts.fetch(x)
+        return self._outer.apply(self._ghosts.values.ravel(), np.empty(len(b)), scale=-1.0, base=b)
+
+    def galerkin(self, up: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
+        """The rank's rows of Pᵀ A P, where P is `up` among each rank's own unknowns."""
+        down = up.T.tocsr()
+        if world.SIZE == 1:
+            return down @ self.inner.matrix @ up
+        starts = world.offsets(up.shape[1])
+        own = with_columns(up, np.arange(*starts[world.RANK : world.RANK + 2]), starts[-1])
+        first = self._rank_starts[world.RANK]
+        fetched = ask(owners(self._rank_starts, self._foreign), self._foreign, lambda asked: own[asked - first])
+        # scipy's product takes room for every column, so it gets only those that occur.
+        columns, entry_to_column = np.unique(np.append(own.indices, fetched.indices), return_inverse=True)
+        stacked = scipy.sparse.vstack([own, fetched], format="csr")
+        narrow = scipy.sparse.csr_array(
+            (stacked.data, entry_to_column, stacked.indptr), shape=(stacked.shape[0], len(columns))
+        )
+        rows = scipy.sparse.hstack([self.inner.matrix, self._outer.matrix], format="csr")
+        return with_columns(down @ rows @ narrow, columns, starts[-1])

@@ -19,8 +19,8 @@ from agfgen.forms.terminals import Constant
 from agfgen.linalg import vectors
 from agfgen.linalg.factorisations import Inverse
 from agfgen.solvers.analysis.saddle import Saddle
-from agfgen.solvers.preconditioners.levels import NodalTransfer, algebraic_levels, prolongation
-from agfgen.solvers.preconditioners.multigrid import VCycle
+from agfgen.solvers.preconditioners.levels import NodalTransfer, prolongation
+from agfgen.solvers.preconditioners.multigrid import VCycle, multilinear_levels
 from agfgen.spaces.function import Function
 from agfgen.spaces.space import FunctionSpace
 
@@ -108,7 +108,7 @@ def darcy_solver(cycle: VCycle, gradient: Operator, divergence: Operator, saddle
     q = TestFunction(space)
     form = Constant(coupling) * mobility * (dot(grad(p), grad(q)) + leak * p * q) * dx
     operator = assemble_operator(PreparedForm(form), space, space).blocks[0][0]
-    levels = algebraic_levels(operator, modes=np.ones((space.local_size, 1)))
+    levels = multilinear_levels(operator)
     transfer = NodalTransfer(prolongation(pressures, space, projected=True), pressures.dofmap, space.dofmap, copies=1)
 
     def solve(b: Floats) -> Floats:

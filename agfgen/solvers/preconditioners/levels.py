@@ -1,13 +1,14 @@
 """Joins the spaces to the algebraic levels, which know only matrices."""
 
+import itertools
 from typing import Protocol
 
 import numpy as np
 import scipy.sparse
 
 from agfgen.arrays import Floats
-from agfgen.assembly.operators import Operator
-from agfgen.assembly.sharing import Ghosts, summed_rows
+from agfgen.assembly.parts import SparsePart, repeat_components
+from agfgen.assembly.sharing import Ghosts
 from agfgen.linalg import petsc
 from agfgen.linalg.algebraic import AlgebraicLevels, Transfer
 from agfgen.spaces.dofmap import DofMap
@@ -19,14 +20,14 @@ class Levels(Protocol):
         """One cycle, from zero."""
 
 
-def algebraic_levels(operator: Operator, modes: Floats) -> Levels:
-    """Of an operator on the multilinear space. `modes`, (unknowns of one copy, modes), have the least energy."""
-    matrix = operator.rows()
-    block = operator.test.components // operator.copies
+def algebraic_levels(rows: scipy.sparse.csr_array, modes: Floats, copies: int) -> Levels:
+    """Of a rank's own `rows`, with the `low_energy_modes` at their nodes."""
+    block = modes.shape[1]
+    modes = modes.reshape(-1, modes.shape[2])
     if not petsc.is_running():
-        return AlgebraicLevels(matrix, modes, block, operator.copies)
-    layout = [(operator.test.dofmap, block)]
-    return petsc.PetscLevels(summed_rows(matrix, layout, layout), modes, block, operator.copies)
+        return AlgebraicLevels(rows, modes, block, copies)
+    rows.sort_indices()
+    return petsc.PetscLevels(rows, modes, block, copies)
 
 
 def local_interpolation(fine: FunctionSpace, coarse: FunctionSpace) -> Floats:
@@ -48,12 +49,38 @@ def prolongation(fine: FunctionSpace, coarse: FunctionSpace, projected: bool = F
     """
     is_too_poor = not fine.continuous and fine.order < fine.domain.dim
     local = _local_projection(fine, coarse) if projected and is_too_poor else local_interpolation(fine, coarse)
-    node_to_piece, node_to_local = np.divmod(fine.dofmap.homes, fine.element.size)
+    return nodal_rows(local, fine.dofmap, coarse.dofmap)
+
+
+def nodal_rows(local: Floats, fine: DofMap, coarse: DofMap) -> scipy.sparse.csr_array:
+    """(free fine nodes, free coarse nodes): each node takes its row of `local`, in the piece that is its home."""
+    node_to_piece, node_to_local = np.divmod(fine.homes, local.shape[0])
     rows = scipy.sparse.csr_array(local)[node_to_local]
-    piece_starts = (node_to_piece * coarse.element.size).astype(np.int32)  # in the flat table of the pieces' nodes
-    columns = coarse.dofmap.piece_to_nodes.take(np.repeat(piece_starts, np.diff(rows.indptr)) + rows.indices)
-    shape = fine.dofmap.free, coarse.dofmap.count
-    return coarse.dofmap.resolved(scipy.sparse.csr_array((rows.data, columns, rows.indptr), shape=shape))
+    piece_starts = (node_to_piece * local.shape[1]).astype(np.int32)  # in the flat table of the pieces' nodes
+    columns = coarse.piece_to_nodes.take(np.repeat(piece_starts, np.diff(rows.indptr)) + rows.indices)
+    return coarse.resolved(scipy.sparse.csr_array((rows.data, columns, rows.indptr), shape=(fine.free, coarse.count)))
+
+
+def sparse_galerkin(part: SparsePart, up: scipy.sparse.csr_array, components: int) -> SparsePart:
+    """Pᵀ A P, for the prolongation `up` of one component."""
+    up = repeat_components(up, components // part.copies)
+    filled = np.flatnonzero(np.diff(part.matrix.indptr))
+    return SparsePart(up[filled].T.tocsr() @ (part.matrix @ up)[filled], part.copies)
+
+
+def low_energy_modes(space: FunctionSpace, block: int) -> Floats:
+    """(nodes, block, modes): constants, and rotations too if the components are those of a coupled vector."""
+    modes = np.tile(np.eye(block), (space.dofmap.owned, 1, 1))
+    domain = space.domain
+    if block == domain.dim:
+        centre = (domain.grid.lower + domain.grid.upper) / 2
+        points = (space.node_points() - centre) / domain.mesh.forest.coarsest_sides.max()
+        for i, j in itertools.combinations(range(block), 2):
+            rotation = np.zeros((len(points), block, 1))
+            rotation[:, i, 0] = -points[:, j]
+            rotation[:, j, 0] = points[:, i]
+            modes = np.concatenate([modes, rotation], axis=2)
+    return modes
 
 
 class NodalTransfer:

@@ -1,22 +1,25 @@
 """One multigrid cycle for an elliptic block: the space itself, then the multilinear space, then algebraic levels."""
 
-import itertools
-
 import numpy as np
 import scipy.sparse
 
 from agfgen.arrays import Floats
 from agfgen.assembly.operators import Operator
-from agfgen.assembly.parts import Part, SparsePart, UniformPart, repeat_components
+from agfgen.assembly.parts import Part, UniformPart
+from agfgen.assembly.sharing import summed_rows
+from agfgen.linalg import petsc
 from agfgen.parallel.threads import side_by_side
 from agfgen.solvers.preconditioners.levels import (
     Levels,
     NodalTransfer,
     algebraic_levels,
     local_interpolation,
+    low_energy_modes,
     prolongation,
+    sparse_galerkin,
 )
 from agfgen.solvers.preconditioners.smoother import Smoother
+from agfgen.solvers.preconditioners.stretched import is_stretched, semi_coarse_levels, stretched_levels
 from agfgen.spaces.space import FunctionSpace
 
 
@@ -26,34 +29,30 @@ def _galerkin(part: Part, coarse: FunctionSpace, up: scipy.sparse.csr_array) -> 
         local_up = local_interpolation(part.test, coarse)
         local = np.ascontiguousarray(local_up.T @ part.local @ local_up)
         return UniformPart(coarse, coarse, part.pieces, local, part.copies)
-    up = repeat_components(up, coarse.components // part.copies)
-    filled = np.flatnonzero(np.diff(part.matrix.indptr))
-    return SparsePart(up[filled].T.tocsr() @ (part.matrix @ up)[filled], part.copies)
+    return sparse_galerkin(part, up, coarse.components)
 
 
-def _low_energy_modes(space: FunctionSpace, block: int) -> Floats:
-    """(nodes × block, modes): constants, and rotations too if the components are those of a coupled vector."""
-    modes = np.tile(np.eye(block), (space.dofmap.owned, 1, 1))
-    domain = space.domain
-    if block == domain.dim:
-        centre = (domain.grid.lower + domain.grid.upper) / 2
-        points = (space.node_points() - centre) / domain.mesh.forest.coarsest_sides.max()
-        for i, j in itertools.combinations(range(block), 2):
-            rotation = np.zeros((len(points), block, 1))
-            rotation[:, i, 0] = -points[:, j]
-            rotation[:, j, 0] = points[:, i]
-            modes = np.concatenate([modes, rotation], axis=2)
-    return modes.reshape(-1, modes.shape[2])
+def multilinear_levels(operator: Operator) -> Levels:
+    """Of an operator on the multilinear space."""
+    space = operator.test
+    if is_stretched(space):
+        return stretched_levels(operator)
+    block = space.components // operator.copies
+    rows = operator.rows()
+    if petsc.is_running():
+        rows = summed_rows(rows, [(space.dofmap, block)], [(space.dofmap, block)])
+    return algebraic_levels(rows, low_energy_modes(space, block), operator.copies)
 
 
 def _coarse_levels(operator: Operator) -> tuple[NodalTransfer, Levels]:
     space = operator.test
+    if is_stretched(space) and space.continuous and space.order > 1:
+        return semi_coarse_levels(operator)
     coarse = FunctionSpace(space.domain, "Q", 1, space.shape, "standard" if space.extension else None)
     up = prolongation(space, coarse)
     galerkin = Operator(coarse, coarse, [_galerkin(part, coarse, up) for part in operator.parts])
-    modes = _low_energy_modes(coarse, space.components // operator.copies)
     transfer = NodalTransfer(up, space.dofmap, coarse.dofmap, space.components)
-    return transfer, algebraic_levels(galerkin, modes)
+    return transfer, multilinear_levels(galerkin)
 
 
 class VCycle:

@@ -1,8 +1,10 @@
 """Relaxes the unknowns of the roots of aggregates together. Extrapolation ties them too tightly for point smoothers."""
 
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from agfgen.arrays import Floats, Integers
 from agfgen.assembly.gather import sparse_struct
@@ -11,13 +13,14 @@ from agfgen.assembly.parts import SparsePart, unknowns_at
 from agfgen.assembly.sharing import SPLIT, Ghosts, global_numbers
 from agfgen.codegen.source import Source, plain_source
 from agfgen.domain.cut_mesh import CutMesh
-from agfgen.jit.library import Struct
+from agfgen.jit.library import Struct, ffi
 from agfgen.jit.team import balanced_ends, run
 from agfgen.linalg import vectors
 from agfgen.linalg.distributed import complete_rows
 from agfgen.linalg.factorisations import superlu_on_diagonal
 from agfgen.linalg.failures import NotPositiveError
 from agfgen.mesh.colouring import Blocks, blocks
+from agfgen.spaces.space import FunctionSpace
 
 _PATCH_CELLS = {2: 16, 3: 4}  # along each side
 
@@ -28,6 +31,13 @@ def patches_source(copies: int) -> Source:
 
 def _blocks(mesh: CutMesh, pieces: Integers, staggered: bool) -> Blocks:
     return blocks(mesh.leaves[pieces], mesh.forest.partition, _PATCH_CELLS[mesh.dim], staggered)
+
+
+def wall_pieces(space: FunctionSpace) -> Integers:
+    """The roots that are cut or have cut cells, in the halo too."""
+    mesh = space.domain.mesh
+    aggregates = mesh.aggregates
+    return np.flatnonzero(aggregates.is_root & aggregates.holds_cut if space.extension else mesh.fractions < 1)
 
 
 class WallRows:
@@ -49,8 +59,7 @@ class WallRows:
         self.copies = operator.copies
         self.components = space.components // operator.copies
 
-        is_near_wall = mesh.aggregates.is_root & mesh.aggregates.holds_cut if space.extension else mesh.fractions < 1
-        known_pieces = np.flatnonzero(is_near_wall)
+        known_pieces = wall_pieces(space)
         known_nodes = np.unique(space.dofmap.reach(known_pieces).indices)
         self.relaxed = unknowns_at(known_nodes[known_nodes < space.dofmap.owned], self.components)
 
@@ -97,37 +106,37 @@ def _patch_members(rows: WallRows, patches: Blocks) -> tuple[Integers, Integers]
     return np.divmod(np.unique(pairs), node_count)
 
 
-class Patches:
-    """Dense solves on the roots in each box of a coarse grid. Two staggered sets do nearly as well as a joint solve.
-
-    Boxes of one colour do not touch, and are solved side by side from the same x.
-    """
+class PatchLayout(NamedTuple):
+    """Patches are sorted by colour. Those of one colour do not touch."""
 
     members: Integers  # the rows of each patch, one patch after another
-    factors: Floats  # and its triangular factor, in single precision and in tiles of 4 × 4
+    sizes: Integers  # (patches,)
+    colours: Integers  # (patches,)
 
-    def __init__(self, rows: WallRows, staggered: bool) -> None:
-        patches = _blocks(rows.mesh, rows.pieces, staggered)
-        member_to_patch, member_to_node = _patch_members(rows, patches)
-        sizes = np.bincount(member_to_patch) * rows.components
+
+class DenseSolves:
+    """On patches of the rows of `matrix`, which stand for `unknowns`. Those of one colour start from the same x."""
+
+    factors: Floats  # the triangular factor of each patch, in single precision and in tiles of 4 × 4
+
+    def __init__(self, matrix: scipy.sparse.csr_array, unknowns: Integers, copies: int, patches: PatchLayout) -> None:
+        sizes = patches.sizes
         starts = np.append(0, np.cumsum(sizes))
         strips = (sizes + 3) // 4
         factor_starts = np.append(0, np.cumsum(8 * strips * (strips + 1)))
-        self.source = patches_source(rows.copies)
-        self.members = unknowns_at(member_to_node.astype(np.int32), rows.components)
+        self.source = patches_source(copies)
+        self.members = patches.members
         self.factors = np.empty(factor_starts[-1], np.float32)
         self._job = Struct(
             "agf_patches",
             starts=starts,
             factor_starts=factor_starts,
             members=self.members,
-            unknowns=rows.unknowns,
-            matrix=sparse_struct(rows.matrix),
+            unknowns=unknowns,
+            matrix=sparse_struct(matrix),
             factors=self.factors,
-            corrections=np.empty(starts[-1] * rows.copies),
+            corrections=np.empty(starts[-1] * copies),
         )
-        self._b_ghosts = Ghosts(rows.halo, rows.copies) if rows.halo else None
-        self._x_ghosts = Ghosts(rows.halo, rows.copies) if rows.halo else None
 
         colours = vectors.distinct(patches.colours)  # each rank takes part in the exchanges of them all
         colour_starts = np.append(np.searchsorted(patches.colours, colours), len(patches.colours))
@@ -136,20 +145,38 @@ class Patches:
         ]
         task_ends = balanced_ends(factor_starts, max(10**5, factor_starts[-1] // 64))
         status = run(self.source, "factor_patches", self._job, task_ends)
-        if rows.mesh.total(abs(status)):
+        if vectors.any_nonzero(np.array([status != 0])):
             raise NotPositiveError
 
     def relax(self, b: Floats, x: Floats) -> None:
-        """Under MPI the ranks exchange after each colour, so the result is that of one rank."""
-        self._job.set(b=b, x=x)
-        if self._b_ghosts:
-            self._job.set(b_ghosts=self._b_ghosts.fetch(b))
+        """Among a rank's own unknowns."""
+        self._job.set(b=b, x=x, b_ghosts=(len(b), ffi.NULL), x_ghosts=(len(x), ffi.NULL))
         for task_ends in self._task_ends_by_colour:
-            if self._x_ghosts:
-                self._job.set(x_ghosts=self._x_ghosts.fetch(x))
             run(self.source, "solve_patches", self._job, task_ends)
-            if self._x_ghosts:
-                self._x_ghosts.clear()
             run(self.source, "add_corrections", self._job, task_ends)
-            if self._x_ghosts:
-                self._x_ghosts.add_to(x)
+
+
+class Patches(DenseSolves):
+    """On the roots in each box of a coarse grid. Two staggered sets do nearly as well as a joint solve."""
+
+    def __init__(self, rows: WallRows, staggered: bool) -> None:
+        patches = _blocks(rows.mesh, rows.pieces, staggered)
+        member_to_patch, member_to_node = _patch_members(rows, patches)
+        members = unknowns_at(member_to_node.astype(np.int32), rows.components)
+        sizes = np.bincount(member_to_patch) * rows.components
+        super().__init__(rows.matrix, rows.unknowns, rows.copies, PatchLayout(members, sizes, patches.colours))
+        self._ghosts = [Ghosts(rows.halo, rows.copies) for _ in range(2)] if rows.halo else None
+
+    def relax(self, b: Floats, x: Floats) -> None:
+        """Under MPI the ranks exchange after each colour, so the result is that of one rank."""
+        if not self._ghosts:
+            super().relax(b, x)
+            return
+        b_ghosts, x_ghosts = self._ghosts
+        self._job.set(b=b, x=x, b_ghosts=b_ghosts.fetch(b))
+        for task_ends in self._task_ends_by_colour:
+            self._job.set(x_ghosts=x_ghosts.fetch(x))
+            run(self.source, "solve_patches", self._job, task_ends)
+            x_ghosts.clear()
+            run(self.source, "add_corrections", self._job, task_ends)
+            x_ghosts.add_to(x)
