@@ -31,7 +31,6 @@ from agfgen.solvers.preconditioners.patches import DenseSolves, PatchLayout, wal
 from agfgen.spaces.dofmap import DofMap
 from agfgen.spaces.space import FunctionSpace
 
-_STRETCHED = 2.2  # the ratio of a cell's sides from which these levels pay
 _ALIKE = 1.45  # axes whose nodes are spaced within this ratio are coarsened together
 _PATCH_NODES = {2: 16, 3: 6}  # along each side
 _SHIFT = 1e-11  # a patch that holds a whole pocket may be singular
@@ -39,7 +38,7 @@ _SHIFT = 1e-11  # a patch that holds a whole pocket may be singular
 
 def is_stretched(space: FunctionSpace) -> bool:
     sides = space.domain.mesh.forest.coarsest_sides
-    return bool(sides.max() > _STRETCHED * sides.min())
+    return bool(sides.max() > _ALIKE * sides.min())
 
 
 def _schedule(space: FunctionSpace) -> list[Integers]:
