@@ -24,6 +24,7 @@ from agfgen.solvers.analysis.scaling import noise
 from agfgen.solvers.preconditioners.darcy import darcy_solver
 from agfgen.solvers.preconditioners.multigrid import VCycle
 from agfgen.solvers.preconditioners.patches import patches_source
+from agfgen.solvers.preconditioners.sawtooth import sawteeth
 from agfgen.solvers.preconditioners.smoother import Smoother
 from agfgen.solvers.protocols import Preconditioner
 from agfgen.spaces.space import FunctionSpace
@@ -141,10 +142,13 @@ def _saddle_point(equations: Equations, saddle: Saddle, joint: bool) -> Precondi
         lambda: _schur(operator, saddle, joint),
     )
     darcy = darcy_solver(cycle, operator.blocks[u][p], operator.blocks[p][u], saddle)
+    teeth = sawteeth(operator.test.parts[u], operator.test.parts[p])
     damping = 1 if darcy else _DAMPING_TIMES_ORDER / max(2, operator.test.parts[u].order)
 
     def inverse_schur(b: Floats, x: Floats) -> None:
         mass_inverse(b, x)
+        for sawtooth in teeth:
+            sawtooth.magnify(x)
         darcy_pressure = darcy(b) if darcy else None
         vectors.axpby(-sign * damping, x, -sign * _DARCY_DAMPING, darcy_pressure, out=x)
 
