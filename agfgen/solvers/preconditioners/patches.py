@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from agfgen.arrays import Floats, Integers
+from agfgen.arrays import Flags, Floats, Integers
 from agfgen.assembly.gather import sparse_struct
 from agfgen.assembly.operators import Operator
 from agfgen.assembly.parts import SparsePart, unknowns_at
@@ -33,11 +33,22 @@ def _blocks(mesh: CutMesh, pieces: Integers, staggered: bool) -> Blocks:
     return blocks(mesh.leaves[pieces], mesh.forest.partition, _PATCH_CELLS[mesh.dim], staggered)
 
 
-def wall_pieces(space: FunctionSpace) -> Integers:
-    """The roots that are cut or have cut cells, in the halo too."""
+def _hangs_on_cut(space: FunctionSpace) -> Flags:
+    """(pieces,): whether each has a node that hangs on one that no root has. That one is in effect extrapolated."""
+    dofmap = space.dofmap
     mesh = space.domain.mesh
-    aggregates = mesh.aggregates
-    return np.flatnonzero(aggregates.is_root & aggregates.holds_cut if space.extension else mesh.fractions < 1)
+    is_rootless = ~mesh.aggregates.is_root[dofmap.homes // space.element.size]
+    depends = np.append(is_rootless, abs(dofmap.constraints) @ is_rootless > 0)
+    return mesh.halo.update(depends[dofmap.piece_to_nodes].any(axis=1))
+
+
+def wall_pieces(space: FunctionSpace) -> Integers:
+    """The roots whose unknowns extend to cut cells, in the halo too."""
+    mesh = space.domain.mesh
+    if not space.extension:
+        return np.flatnonzero(mesh.fractions < 1)
+    extends = mesh.aggregates.holds_cut | _hangs_on_cut(space) if mesh.forest.depth else mesh.aggregates.holds_cut
+    return np.flatnonzero(mesh.aggregates.is_root & extends)
 
 
 class WallRows:
