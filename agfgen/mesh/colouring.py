@@ -40,6 +40,12 @@ def blocks(leaves: Leaves, partition: Partition, side: int, staggered: bool) -> 
     return Blocks(is_own, leaf_to_block, colours[first_leaves])
 
 
+def oblong_blocks(leaves: Leaves, sides: Integers, staggered: bool) -> Integers:
+    """(leaves,): the number of each one's box, for boxes of one level with these `sides` in cells, (dim,)."""
+    boxes = (leaves.positions + staggered * (sides // 2)) // sides
+    return distinct(*boxes.T[::-1], leaves.levels)[1]
+
+
 def _slabs_of_level(leaves: Leaves, size: int) -> tuple[Integers, Integers]:
     """Their ranges of rows, and a shade for each. Slabs of one shade do not touch."""
     layers = leaves.positions[:, 0]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from agfgen.arrays import Flags, Integers, distinct, new_numbers
+from agfgen.arrays import Flags, Integers, new_numbers
 from agfgen.mesh.forest import Forest
 from agfgen.mesh.leaves import Leaves
 
@@ -77,9 +77,3 @@ class Lines:
         ahead[axis] = _first_outside(ahead[axis], is_dropped)
         lines = Lines(self.coordinates[kept], self.steps[kept], self.extent, old_to_new[ahead[:, kept]])
         return Thinning(lines, kept, interpolation)
-
-    def boxes(self, nodes: Integers, sides: Integers, staggered: bool) -> Integers:
-        """Numbers the boxes that hold these nodes. Their `sides` are in steps, and `staggered` ones move by half."""
-        steps = self.steps[nodes]
-        positions = (self.coordinates[nodes] // steps[:, None] + staggered * (sides // 2)) // sides
-        return distinct(*positions.T[::-1], steps)[1]
