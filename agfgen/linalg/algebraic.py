@@ -14,7 +14,7 @@ _FEWEST_ROWS = 500  # of a slab
 _MOST_SLABS = 32
 
 
-def _with_small_indices(matrix: scipy.sparse.sparray) -> scipy.sparse.csr_array:
+def with_small_indices(matrix: scipy.sparse.sparray) -> scipy.sparse.csr_array:
     """pyamg takes only 32 bits."""
     matrix = scipy.sparse.csr_array(matrix)
     matrix.indptr = matrix.indptr.astype(np.int32)
@@ -40,10 +40,10 @@ def _coarsen(matrix: scipy.sparse.csr_array, modes: Floats, block: int) -> tuple
 
     row_sums = abs(matrix).sum(axis=1)
     weights = scipy.sparse.diags_array(np.divide(1.8, row_sums, out=np.zeros(len(row_sums)), where=row_sums > 0))
-    prolongation = _with_small_indices(tentative)
+    prolongation = with_small_indices(tentative)
     for _ in range(2 if block == 1 else 1):
         prolongation = prolongation - weights @ (matrix @ prolongation)
-    return _with_small_indices(prolongation), coarse_modes
+    return with_small_indices(prolongation), coarse_modes
 
 
 class Transfer:
@@ -93,7 +93,7 @@ class AlgebraicLevels:
     """
 
     def __init__(self, matrix: scipy.sparse.csr_array, modes: Floats, block: int, copies: int) -> None:
-        matrix = _with_small_indices(matrix)
+        matrix = with_small_indices(matrix)
         self._copies = copies
         self._matrices = [SparsePart(matrix, copies)]
         self._transfers: list[Transfer] = []
@@ -101,7 +101,7 @@ class AlgebraicLevels:
             prolongation, modes = _coarsen(matrix, modes, block)
             block = modes.shape[1]
             transfer = Transfer(prolongation, copies)
-            matrix = _with_small_indices(transfer.down.matrix @ (matrix @ prolongation))
+            matrix = with_small_indices(transfer.down.matrix @ (matrix @ prolongation))
             self._transfers.append(transfer)
             self._matrices.append(SparsePart(matrix, copies))
         self._smoothers = [GaussSeidel(level) for level in self._matrices]

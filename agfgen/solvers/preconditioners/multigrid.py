@@ -35,7 +35,7 @@ def _galerkin(part: Part, coarse: FunctionSpace, up: scipy.sparse.csr_array) -> 
 def multilinear_levels(operator: Operator) -> Levels:
     """Of an operator on the multilinear space."""
     space = operator.test
-    if is_stretched(space):
+    if is_stretched(space) or space.domain.mesh.forest.depth:
         return stretched_levels(operator)
     block = space.components // operator.copies
     rows = operator.rows()

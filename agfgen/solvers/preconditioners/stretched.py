@@ -5,7 +5,6 @@ So only the short axes are coarsened, until the nodes are evenly spaced and the 
 """
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -13,27 +12,23 @@ import scipy.sparse
 from agfgen.arrays import Flags, Floats, Integers
 from agfgen.assembly.gather import gather
 from agfgen.assembly.operators import Operator
-from agfgen.assembly.parts import SparsePart, repeat_components, unknowns_at
+from agfgen.assembly.parts import SparsePart, repeat_components
 from agfgen.assembly.sharing import summed_rows
-from agfgen.linalg import vectors
 from agfgen.linalg.algebraic import GaussSeidel, Transfer
 from agfgen.linalg.distributed import OwnRows
-from agfgen.mesh.lines import Lines
+from agfgen.solvers.preconditioners.level_nodes import LevelNodes
 from agfgen.solvers.preconditioners.levels import (
     Levels,
     NodalTransfer,
     algebraic_levels,
-    low_energy_modes,
     nodal_rows,
     sparse_galerkin,
 )
-from agfgen.solvers.preconditioners.patches import DenseSolves, PatchLayout, wall_pieces
 from agfgen.spaces.dofmap import DofMap
 from agfgen.spaces.space import FunctionSpace
 
 _ALIKE = 1.45  # axes whose nodes are spaced within this ratio are coarsened together
-_PATCH_NODES = {2: 16, 3: 6}  # along each side
-_SHIFT = 1e-11  # a patch that holds a whole pocket may be singular
+_PATCHED_FROM = 4  # cells between nodes; on a uniform grid the finest level's patches serve until then
 
 
 def is_stretched(space: FunctionSpace) -> bool:
@@ -55,109 +50,52 @@ def _schedule(space: FunctionSpace) -> list[Integers]:
         schedule.append(np.where(is_short, np.where(intervals < order, order, 2 * intervals), intervals))
 
 
-class _Nodes(NamedTuple):
-    """A rank's own nodes on one level."""
+class _AlgebraicLevel:
+    """Relaxes the unknowns near the walls round an algebraic cycle, whose point smoothers cannot cope with them."""
 
-    lines: Lines
-    intervals: Integers  # (dim,): between them, in steps
-    modes: Floats  # (nodes, unknowns of one copy at a node, modes)
-    is_near_wall: Flags  # (nodes,)
+    def __init__(self, rows: scipy.sparse.csr_array, copies: int, nodes: LevelNodes) -> None:
+        self._rows = OwnRows(rows.copy(), copies)  # the algebraic levels sort theirs in place
+        self._before, self._after = nodes.wall_solves(self._rows.inner)
+        modes = np.stack([self._held_by_walls(mode) for mode in nodes.modes.transpose(2, 0, 1)], axis=2)
+        self._below = algebraic_levels(rows, modes, copies)
 
-    @property
-    def block(self) -> int:
-        return self.modes.shape[1]
+    def _held_by_walls(self, mode: Floats) -> Floats:
+        """A mode that ignores a wall has so much energy there that its aggregate is useless."""
+        copies = self._rows.inner.copies
+        x = np.repeat(mode, copies)
+        for solves in (self._before, self._after):
+            solves.relax(self._rows.inner_load(np.zeros(len(x)), x), x)
+        return x[::copies].reshape(mode.shape)
 
-    def thinned(self, intervals: Integers) -> tuple["_Nodes", scipy.sparse.csr_array]:
-        """Those of the next level, and the interpolation from them."""
-        lines = self.lines
-        modes = self.modes
-        up = scipy.sparse.eye_array(len(modes), format="csr")
-        for axis in np.flatnonzero(intervals > self.intervals).tolist():
-            lines, kept, interpolation = lines.thinned(axis, intervals[axis])
-            modes = modes[kept]
-            up = up @ interpolation
-        return _Nodes(lines, intervals, modes, up.T @ self.is_near_wall > 0), up
-
-
-def _next_nodes(dofmap: DofMap, offsets: Integers, intervals: Integers) -> Integers:
-    """(dim, owned nodes): the next one along each axis in any piece, or -1. `offsets` are those of the local nodes."""
-    ahead = np.full((len(intervals), dofmap.owned), -1, np.int32)
-    for row, step in zip(ahead, np.diag(intervals), strict=True):
-        lower, upper = np.nonzero(np.all(offsets[:, None] + step == offsets, axis=2))
-        below = dofmap.piece_to_nodes[:, lower]
-        above = dofmap.piece_to_nodes[:, upper]
-        is_own = np.maximum(below, above) < dofmap.owned
-        row[below[is_own]] = above[is_own]
-    return ahead
-
-
-def _first_nodes(space: FunctionSpace, dofmap: DofMap, is_kept: Flags, intervals: Integers, block: int) -> _Nodes:
-    """Of the `dofmap` that keeps some of the nodes of the space's element."""
-    mesh = space.domain.mesh
-    offsets = np.array(space.element.nodes)[is_kept]
-    ahead = _next_nodes(dofmap, offsets, intervals)
-    leaves = mesh.leaves[dofmap.node_to_piece]
-    lines = Lines.of_nodes(mesh.forest, leaves, offsets[dofmap.node_to_local], space.order, ahead)
-    modes = low_energy_modes(space, block)[is_kept[space.dofmap.node_to_local]]
-    is_near_wall = np.zeros(dofmap.free, bool)
-    is_near_wall[dofmap.reach(wall_pieces(space)).indices] = True
-    return _Nodes(lines, intervals, modes, is_near_wall[: dofmap.owned])
-
-
-def _colours(couplings: scipy.sparse.csr_array, node_to_patch: Integers) -> Integers:
-    """Patches that the `couplings` of their nodes join get different ones."""
-    from pyamg.graph import vertex_coloring  # small problems never need it
-
-    if not len(node_to_patch):
-        return node_to_patch
-    nodes = np.arange(len(node_to_patch), dtype=np.int32)
-    membership = scipy.sparse.csr_array((np.ones(len(nodes)), (nodes, node_to_patch.astype(np.int32))))
-    graph = membership.T @ abs(couplings) @ membership
-    return vertex_coloring((graph + graph.T).tocsr(), method="MIS")
-
-
-def _wall_solves(matrix: SparsePart, nodes: _Nodes) -> list[DenseSolves]:
-    """Two staggered sets of patches. Extrapolation ties the unknowns near walls on these levels as on the finest."""
-    near = np.flatnonzero(nodes.is_near_wall).astype(np.int32)
-    if not vectors.size(near):
-        return []
-    unknowns = unknowns_at(near, nodes.block)
-    rows = matrix.matrix[unknowns]
-    rows.data[rows.indices == np.repeat(unknowns, np.diff(rows.indptr))] *= 1 + _SHIFT
-    couplings = rows[:, unknowns]
-    sides = _PATCH_NODES[len(nodes.intervals)] * nodes.intervals
-    solves = []
-    for staggered in (False, True):
-        row_to_patch = np.repeat(nodes.lines.boxes(near, sides, staggered), nodes.block)
-        colours = _colours(couplings, row_to_patch)
-        members = np.lexsort((row_to_patch, colours[row_to_patch])).astype(np.int32)
-        by_colour = np.argsort(colours, kind="stable")
-        layout = PatchLayout(members, np.bincount(row_to_patch)[by_colour], colours[by_colour])
-        solves.append(DenseSolves(rows, unknowns, matrix.copies, layout))
-    return solves
+    def cycle(self, b: Floats) -> Floats:
+        x = np.zeros(len(b))
+        self._before.relax(b, x)
+        x += self._below.cycle(self._rows.residual(b, x))
+        self._after.relax(self._rows.inner_load(b, x), x)
+        return x
 
 
 class _Level:
     """Smooths each rank's own unknowns, round a cycle on the levels of the rest of the `schedule`."""
 
-    def __init__(self, rows: OwnRows, nodes: _Nodes, schedule: list[Integers], order: int) -> None:
+    def __init__(self, rows: OwnRows, nodes: LevelNodes, schedule: list[Integers]) -> None:
         copies = rows.inner.copies
         self._rows = rows
         self._smoother = GaussSeidel(rows.inner)
-        needs_walls = nodes.intervals.max() >= 4 * order or len(schedule) == 1
-        self._wall_solves = _wall_solves(rows.inner, nodes) if needs_walls else []
+        is_worth_patches = nodes.is_refined or nodes.cells_apart.max() >= _PATCHED_FROM or len(schedule) == 1
+        self._wall_solves = nodes.wall_solves(rows.inner) if is_worth_patches and nodes.touches_walls else []
         coarse_nodes, up = nodes.thinned(schedule[0])
         up = repeat_components(up, nodes.block)
         self._transfer = Transfer(up, copies)
-        self._below = _levels(rows.galerkin(up), copies, coarse_nodes, schedule[1:], order)
+        self._below = _levels(rows.galerkin(up), copies, coarse_nodes, schedule[1:])
 
     def cycle(self, b: Floats) -> Floats:
         x = np.zeros(len(b))
         self._smoother.sweep(b, x, backward=False)
         for solves in self._wall_solves[:1]:
             solves.relax(b, x)
-        residual = self._rows.inner.apply(x, np.empty(len(b)), scale=-1.0, base=self._rows.inner_load(b, x))
-        self._transfer.up.apply(self._below.cycle(self._transfer.down @ residual), x, base=x)
+        correction = self._below.cycle(self._transfer.down @ self._rows.residual(b, x))
+        self._transfer.up.apply(correction, x, base=x)
         load = self._rows.inner_load(b, x)
         for solves in self._wall_solves[1:]:
             solves.relax(load, x)
@@ -165,10 +103,12 @@ class _Level:
         return x
 
 
-def _levels(rows: scipy.sparse.csr_array, copies: int, nodes: _Nodes, schedule: list[Integers], order: int) -> Levels:
-    if not schedule:
-        return algebraic_levels(rows, nodes.modes, copies)
-    return _Level(OwnRows(rows, copies), nodes, schedule, order)
+def _levels(rows: scipy.sparse.csr_array, copies: int, nodes: LevelNodes, schedule: list[Integers]) -> Levels:
+    if schedule:
+        return _Level(OwnRows(rows, copies), nodes, schedule)
+    if nodes.touches_walls:
+        return _AlgebraicLevel(rows, copies, nodes)
+    return algebraic_levels(rows, nodes.modes, copies)
 
 
 def stretched_levels(operator: Operator) -> Levels:
@@ -176,9 +116,9 @@ def stretched_levels(operator: Operator) -> Levels:
     space = operator.test
     intervals, *schedule = _schedule(space)
     block = space.components // operator.copies
-    nodes = _first_nodes(space, space.dofmap, np.ones(space.element.size, bool), intervals, block)
+    nodes = LevelNodes.of(space, space.dofmap, np.ones(space.element.size, bool), intervals, block)
     layout = [(space.dofmap, block)]
-    return _levels(summed_rows(operator.rows(), layout, layout), operator.copies, nodes, schedule, space.order)
+    return _levels(summed_rows(operator.rows(), layout, layout), operator.copies, nodes, schedule)
 
 
 def _local_interpolation(space: FunctionSpace, is_short: Flags) -> Floats:
@@ -217,6 +157,6 @@ def semi_coarse_levels(operator: Operator) -> tuple[NodalTransfer, Levels]:
     up = onto_kept @ onto_kept[:, is_kept[space.dofmap.homes % space.element.size]]
     coarse = space.dofmap.thinned(is_kept, up)
     rows = _galerkin(operator, local_up[:, is_kept], up, coarse)
-    nodes = _first_nodes(space, coarse, is_kept, intervals, space.components // operator.copies)
-    levels = _levels(rows, operator.copies, nodes, schedule, space.order)
+    nodes = LevelNodes.of(space, coarse, is_kept, intervals, space.components // operator.copies)
+    levels = _levels(rows, operator.copies, nodes, schedule)
     return NodalTransfer(up, space.dofmap, coarse, space.components), levels
