@@ -1,4 +1,7 @@
-"""One multigrid cycle for an elliptic block: the space itself, then the multilinear space, then algebraic levels."""
+"""One multigrid cycle for an elliptic block: the space itself, then the multilinear space, then algebraic levels.
+
+On stretched cells, levels that coarsen only the short axes take the place of the multilinear space.
+"""
 
 import numpy as np
 import scipy.sparse
@@ -19,7 +22,7 @@ from agfgen.solvers.preconditioners.levels import (
     sparse_galerkin,
 )
 from agfgen.solvers.preconditioners.smoother import Smoother
-from agfgen.solvers.preconditioners.stretched import is_stretched, semi_coarse_levels, stretched_levels
+from agfgen.solvers.preconditioners.stretched import is_stretched, placed_levels, semi_coarse_levels
 from agfgen.spaces.space import FunctionSpace
 
 
@@ -36,7 +39,7 @@ def multilinear_levels(operator: Operator) -> Levels:
     """Of an operator on the multilinear space."""
     space = operator.test
     if is_stretched(space) or space.domain.mesh.forest.depth:
-        return stretched_levels(operator)
+        return placed_levels(operator)
     block = space.components // operator.copies
     rows = operator.rows()
     if petsc.is_running():

@@ -10,6 +10,7 @@ from agfgen.linalg import vectors
 from agfgen.linalg.failures import NotPositiveError
 from agfgen.solvers.analysis.scaling import noise
 from agfgen.solvers.preconditioners.patches import JointSolve, Patches, WallRows
+from agfgen.spaces.space import FunctionSpace
 
 _LANCZOS_STEPS = 7
 
@@ -32,6 +33,12 @@ def _less_rows(operator: Operator, dropped: Flags) -> Operator:
             emptied = is_dropped.reshape(-1, part.copies)[:, 0]
             parts[number] = SparsePart(_with_empty_rows(part.matrix, emptied), part.copies)
     return Operator(space, operator.trial, parts)
+
+
+def _extrapolates_far(space: FunctionSpace) -> bool:
+    """Higher orders do, and so does the whole polynomial of a root between the levels of a refined grid."""
+    is_refined = space.domain.mesh.forest.depth > 0
+    return space.order >= 3 or (is_refined and space.extension == "standard")
 
 
 def _wall_solvers(rows: WallRows, joint: bool) -> list[JointSolve | Patches]:
@@ -59,7 +66,7 @@ class Smoother:
         self._bulk = _less_rows(operator, self._inverse_diagonal == 0)
 
         wall_solvers = _wall_solvers(wall_rows, joint)
-        sweeps = 1 if operator.test.order < 3 else 2  # higher orders extrapolate further
+        sweeps = 2 if _extrapolates_far(operator.test) else 1
         self._wall_solvers_before = wall_solvers[:sweeps]
         self._wall_solvers_after = wall_solvers[::-1][:sweeps]
 

@@ -1,7 +1,7 @@
-"""The coarse levels on stretched cells.
+"""The coarse levels that know where their nodes are, as stretched cells and refined grids need.
 
-There a point smoother leaves all error that is smooth along the short axes, however it varies along the long ones.
-So only the short axes are coarsened, until the nodes are evenly spaced and the algebraic levels can take over.
+On stretched cells a point smoother leaves all error that is smooth along the short axes, however it varies along the
+long ones. So only the short axes are coarsened, until the nodes are evenly spaced and algebraic levels can take over.
 """
 
 from dataclasses import replace
@@ -111,8 +111,8 @@ def _levels(rows: scipy.sparse.csr_array, copies: int, nodes: LevelNodes, schedu
     return algebraic_levels(rows, nodes.modes, copies)
 
 
-def stretched_levels(operator: Operator) -> Levels:
-    """Of an operator on the multilinear space."""
+def placed_levels(operator: Operator) -> Levels:
+    """Of an operator on the multilinear space. On cubes they are the algebraic ones, with patches at the walls."""
     space = operator.test
     intervals, *schedule = _schedule(space)
     block = space.components // operator.copies
