@@ -119,10 +119,20 @@ class OwnRows:
         self._rank_starts = world.offsets(rows.shape[0])
         first, last = self._rank_starts[world.RANK : world.RANK + 2]
         local, local_to_global = _with_local_columns(rows, np.arange(first, last))
+        self._local_to_global = local_to_global
         self._foreign = local_to_global[last - first :]
         self.inner = SparsePart(local[:, : last - first], copies)
         self._outer = SparsePart(local[:, last - first :], copies)
         self._ghosts = Ghosts(Halo.of_numbers(self._rank_starts, self._foreign), copies)
+
+    def _with_halo(self) -> scipy.sparse.csr_array:
+        return scipy.sparse.hstack([self.inner.matrix, self._outer.matrix], format="csr")
+
+    def matrix(self) -> scipy.sparse.csr_array:
+        """A copy of the rows, with their columns by global numbers."""
+        if world.SIZE == 1:
+            return self.inner.matrix.copy()
+        return with_columns(self._with_halo(), self._local_to_global, self._rank_starts[-1])
 
     def inner_load(self, b: Floats, x: Floats) -> Floats:
         """What is left of b for `inner`, with the other ranks' unknowns held at x."""
@@ -149,5 +159,4 @@ class OwnRows:
         narrow = scipy.sparse.csr_array(
             (stacked.data, entry_to_column, stacked.indptr), shape=(stacked.shape[0], len(columns))
         )
-        rows = scipy.sparse.hstack([self.inner.matrix, self._outer.matrix], format="csr")
-        return with_columns(down @ rows @ narrow, columns, starts[-1])
+        return with_columns(down @ self._with_halo() @ narrow, columns, starts[-1])

@@ -117,7 +117,7 @@ class DofMap:
         stays = is_kept[local_nodes]
         old_to_new = new_numbers(np.append(stays, np.ones(self.count - self.free, bool)))
         homes = pieces * np.count_nonzero(is_kept) + new_numbers(is_kept)[local_nodes]
-        owned = np.count_nonzero(stays[: self.owned])
+        owned = int(np.count_nonzero(stays[: self.owned]))
         rank_starts = world.offsets(owned)
         global_numbers = self.spread(rank_starts[world.RANK] + old_to_new[: self.owned].astype(float))
         halo = Halo.of_numbers(rank_starts, global_numbers[stays][owned:].astype(np.int64))

@@ -9,6 +9,7 @@ from agfgen.arrays import Flags, Floats, Integers
 from agfgen.assembly.parts import SparsePart, unknowns_at
 from agfgen.linalg import vectors
 from agfgen.linalg.algebraic import with_small_indices
+from agfgen.linalg.failures import NotPositiveError
 from agfgen.mesh.colouring import oblong_blocks
 from agfgen.mesh.leaves import Leaves
 from agfgen.mesh.lines import Lines
@@ -82,11 +83,6 @@ class LevelNodes:
         """(dim,): the intervals, in leaves."""
         return self.intervals / self.order
 
-    @property
-    def touches_walls(self) -> bool:
-        """On any rank."""
-        return vectors.size(self.wall_reach.indices) > 0
-
     def thinned(self, intervals: Integers) -> tuple["LevelNodes", scipy.sparse.csr_array]:
         """Those of a coarser level, and the interpolation from them."""
         lines = self.lines
@@ -99,8 +95,10 @@ class LevelNodes:
         return replace(self, lines=lines, intervals=intervals, modes=modes, wall_reach=self.wall_reach @ up), up
 
     def wall_solves(self, matrix: SparsePart) -> list[DenseSolves]:
-        """Two staggered sets. Extrapolation ties the unknowns near walls on this level as on the finest."""
+        """Two staggered sets, or none. Extrapolation ties the unknowns near walls on this level as on the finest."""
         near = np.unique(self.wall_reach.indices).astype(np.int32)
+        if not vectors.size(near):
+            return []
         unknowns = unknowns_at(near, self.block)
         rows = matrix.matrix[unknowns]
         rows.data[rows.indices == np.repeat(unknowns, np.diff(rows.indptr))] *= 1 + _SHIFT
@@ -111,5 +109,8 @@ class LevelNodes:
         for staggered in (False, True):
             root_to_patch = oblong_blocks(self.wall_leaves, sides, staggered)
             members = selection(root_to_patch, root_to_patch.max(initial=-1) + 1).T.tocsr() @ reach
-            solves.append(DenseSolves(rows, unknowns, matrix.copies, _coloured(members, couplings)))
+            try:
+                solves.append(DenseSolves(rows, unknowns, matrix.copies, _coloured(members, couplings)))
+            except NotPositiveError:  # as when the fine space does not hold this one; the cycle can do without them
+                return []
         return solves

@@ -39,7 +39,7 @@ def _hangs_on_cut(space: FunctionSpace) -> Flags:
     mesh = space.domain.mesh
     is_rootless = ~mesh.aggregates.is_root[dofmap.homes // space.element.size]
     depends = np.append(is_rootless, abs(dofmap.constraints) @ is_rootless > 0)
-    return mesh.halo.update(depends[dofmap.piece_to_nodes].any(axis=1))
+    return mesh.halo.update(np.count_nonzero(depends[dofmap.piece_to_nodes], axis=1) > 0)
 
 
 def wall_pieces(space: FunctionSpace) -> Integers:

@@ -30,7 +30,7 @@ def _tooth(pressures: FunctionSpace, axis: int) -> tuple[Floats, Floats]:
 
 
 def _second_differences(mesh: CutMesh, chosen: Flags, axis: int, sign: int = 1) -> scipy.sparse.csr_array:
-    """Among the chosen pieces. They count as zero past the end of a row of like cells, since too much gain does harm."""
+    """Among the chosen pieces. Teeth count as zero past the end of a row of like cells, as too much gain harms."""
     links = mesh.links.where(mesh.links.axes == axis)
     scales = mesh.leaves.scales
     links = links.where(scales[links.below] == scales[links.above])

@@ -24,6 +24,7 @@ from agfgen.solvers.preconditioners.levels import (
     nodal_rows,
     sparse_galerkin,
 )
+from agfgen.solvers.preconditioners.patches import DenseSolves
 from agfgen.spaces.dofmap import DofMap
 from agfgen.spaces.space import FunctionSpace
 
@@ -53,11 +54,11 @@ def _schedule(space: FunctionSpace) -> list[Integers]:
 class _AlgebraicLevel:
     """Relaxes the unknowns near the walls round an algebraic cycle, whose point smoothers cannot cope with them."""
 
-    def __init__(self, rows: scipy.sparse.csr_array, copies: int, nodes: LevelNodes) -> None:
-        self._rows = OwnRows(rows.copy(), copies)  # the algebraic levels sort theirs in place
-        self._before, self._after = nodes.wall_solves(self._rows.inner)
-        modes = np.stack([self._held_by_walls(mode) for mode in nodes.modes.transpose(2, 0, 1)], axis=2)
-        self._below = algebraic_levels(rows, modes, copies)
+    def __init__(self, rows: OwnRows, wall_solves: list[DenseSolves], modes: Floats) -> None:
+        self._rows = rows
+        self._before, self._after = wall_solves
+        modes = np.stack([self._held_by_walls(mode) for mode in modes.transpose(2, 0, 1)], axis=2)
+        self._below = algebraic_levels(rows.matrix(), modes, rows.inner.copies)
 
     def _held_by_walls(self, mode: Floats) -> Floats:
         """A mode that ignores a wall has so much energy there that its aggregate is useless."""
@@ -83,7 +84,7 @@ class _Level:
         self._rows = rows
         self._smoother = GaussSeidel(rows.inner)
         is_worth_patches = nodes.is_refined or nodes.cells_apart.max() >= _PATCHED_FROM or len(schedule) == 1
-        self._wall_solves = nodes.wall_solves(rows.inner) if is_worth_patches and nodes.touches_walls else []
+        self._wall_solves = nodes.wall_solves(rows.inner) if is_worth_patches else []
         coarse_nodes, up = nodes.thinned(schedule[0])
         up = repeat_components(up, nodes.block)
         self._transfer = Transfer(up, copies)
@@ -104,10 +105,11 @@ class _Level:
 
 
 def _levels(rows: scipy.sparse.csr_array, copies: int, nodes: LevelNodes, schedule: list[Integers]) -> Levels:
+    own_rows = OwnRows(rows, copies)
     if schedule:
-        return _Level(OwnRows(rows, copies), nodes, schedule)
-    if nodes.touches_walls:
-        return _AlgebraicLevel(rows, copies, nodes)
+        return _Level(own_rows, nodes, schedule)
+    if wall_solves := nodes.wall_solves(own_rows.inner):
+        return _AlgebraicLevel(own_rows, wall_solves, nodes.modes)
     return algebraic_levels(rows, nodes.modes, copies)
 
 
@@ -151,7 +153,7 @@ def semi_coarse_levels(operator: Operator) -> tuple[NodalTransfer, Levels]:
     space = operator.test
     _, intervals, *schedule = _schedule(space)
     local_up = _local_interpolation(space, is_short=intervals > 1)
-    is_kept = local_up.any(axis=0)
+    is_kept = local_up.diagonal() == 1
     onto_kept = nodal_rows(local_up, space.dofmap, space.dofmap)
     # A node at the end of a short line may hang on one that is not kept, so it takes two steps.
     up = onto_kept @ onto_kept[:, is_kept[space.dofmap.homes % space.element.size]]
