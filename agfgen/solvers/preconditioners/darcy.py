@@ -88,7 +88,8 @@ def darcy_solver(cycle: VCycle, gradient: Operator, divergence: Operator, saddle
         return None
     viscosity = _mean(saddle.viscosity, domain)
     coupling = abs(_mean(saddle.coupling, domain))
-    if not _is_narrow(cycle, viscosity):
+    # A refined grid may hide a long, narrow passage that has too little volume to show.
+    if not domain.mesh.forest.depth and not _is_narrow(cycle, viscosity):
         return None
 
     constants = FunctionSpace(domain, "DP", 0)
