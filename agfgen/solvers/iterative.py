@@ -18,6 +18,7 @@ _SLACK = 1e3  # how far a single field, or a plain residual, may be above the to
 _PLAIN_RESIDUAL = 1e-5  # against the right-hand side
 _ROUNDING = 1e-14  # the error that is aimed at, against a field's gross size
 _STALLED_ZERO = 1e-10  # and the one that is accepted
+_STALLED_COARSE = 1e-12  # the same by volume, as a pressure makes the gross velocity of large cells large
 _ROUNDS = 6
 _FAR_APART = 1e-3  # fields whose weighted sizes differ by more than this get new weights
 _SLIVER_WEIGHT = 1e-2  # their values mean little, but with less the pressure in a cusp is left unfinished
@@ -168,6 +169,14 @@ class IterativeSolver:
         self._sliver_weight = _SPECK_WEIGHT  # it may have stalled on their rounding
         return self._solve(b, trial)
 
+    def _excess_by_volume(self, found: Iterate, sizes: Sizes, of_own: float, of_gross: float) -> float:
+        """On a refined grid, the error of a slow flow in large cells can hide behind a fast one in small cells."""
+        equations = self.equations
+        if not equations.space.domain.mesh.forest.depth:
+            return 0.0
+        errors = self._understatement * equations.fields.by_volume(found.error)
+        return equations.sizes_by_volume(found.x, sizes).excess(errors, of_own, of_gross)
+
     def _solve(self, b: Floats, trial: bool) -> Solution:
         """Further rounds give each field of each region the same say, until all are accurate."""
         equations = self.equations
@@ -185,7 +194,8 @@ class IterativeSolver:
             errors = self._understatement * equations.fields.rms(found.error)
             backward_error = sizes.excess(equations.effect(residual), of_own=0, of_gross=_SLACK)
             error_excess = sizes.excess(errors, of_own=2 * _SLACK * self._tolerance, of_gross=_ROUNDING)
-            shortfall = max(error_excess, backward_error / self._tolerance)
+            volume_excess = self._excess_by_volume(found, sizes, 2 * _SLACK * self._tolerance, _ROUNDING)
+            shortfall = max(error_excess, volume_excess, backward_error / self._tolerance)
             has_stalled = number > 1 and not found.converged
             if shortfall <= 1 or has_stalled or number == _ROUNDS:
                 break
@@ -195,6 +205,8 @@ class IterativeSolver:
 
         if sizes.excess(errors, of_own=_SLACK * self._acceptable, of_gross=_STALLED_ZERO) > 1:
             raise self._not_converged(iterations, sizes.excess(errors, of_own=1, of_gross=_STALLED_ZERO))
+        if volume_excess > 1 and self._excess_by_volume(found, sizes, _SLACK * self._acceptable, _STALLED_COARSE) > 1:
+            raise self._not_converged(iterations, self._excess_by_volume(found, sizes, 1, _STALLED_COARSE))
         residual_norm = equations.norm(residual)
         relative_residual = residual_norm / b_norm
         if not (backward_error <= self._acceptable and self._plain_excess(residual_norm, x, b_norm) <= 1):

@@ -152,6 +152,12 @@ class Equations:
         gross = np.maximum(own, self.effect(self.gross(x)))
         return Sizes(own, gross * is_reached)
 
+    def sizes_by_volume(self, x: Floats, sizes: Sizes) -> Sizes:
+        """Its `sizes` once more, as integrals."""
+        own = self.fields.by_volume(x)
+        gross = self.fields.by_volume(self.gross(x) * self.scales.symmetric**2)
+        return Sizes(own, np.maximum(own, gross) * (sizes.gross != 0))
+
 
 @dataclass(frozen=True)
 class Solution:

@@ -1,6 +1,7 @@
 """Measures a vector field by field and region by region, because each may have a scale of its own."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -87,6 +88,7 @@ class Fields:
 
     def __init__(self, operator: BlockOperator) -> None:
         space = operator.test
+        self._space = space
         self.members = _fields_of(operator)
         self._region_count = space.domain.mesh.region_count
         self.shape = self._region_count, len(self.members)
@@ -106,6 +108,17 @@ class Fields:
         squares = values * self._measured
         squares *= squares
         return np.sqrt(self.sums(squares) / self._counts)
+
+    @cached_property
+    def _volumes(self) -> Floats:
+        """(unknowns,): of their cells, or 0 if they are not measured."""
+        volumes = self._space.domain.mesh.leaves.volumes
+        by_part = [np.repeat(volumes[part.dofmap.node_to_piece], part.components) for part in self._space.parts]
+        return np.concatenate(by_part) * self._measured
+
+    def by_volume(self, values: Floats) -> Table:
+        """About the integral of the magnitude, in which a few large cells count as much as many small ones."""
+        return self.sums(abs(values) * self._volumes)
 
     def largest(self, values: Floats) -> Table:
         magnitudes = abs(values) * self._measured
