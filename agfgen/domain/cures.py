@@ -8,6 +8,7 @@ import numpy as np
 
 from agfgen.arrays import Floats, Integers
 from agfgen.domain.cut_mesh import CutMesh
+from agfgen.domain.refinement import Size
 
 _FEW_CELLS = 30_000  # so few that a name is the better advice, being the simpler
 _LAYERS = 4  # of fine cells along a wall that is refined
@@ -19,6 +20,7 @@ class Cure(NamedTuple):
     names: tuple[str, ...]
     corners: tuple[tuple[float, ...], ...]
     levels: int
+    size: Size
 
     def as_call(self) -> str:
         where = repr(self.names[0] if len(self.names) == 1 else self.names)
@@ -34,10 +36,10 @@ def _rounded_outwards(box: Floats) -> tuple[tuple[float, ...], ...]:
     return tuple(tuple(round(value, digits) + 0.0 for value in corner) for corner in (box + margins).tolist())
 
 
-def cure_for(mesh: CutMesh, coordinates: Floats, scales: Floats, labels: Integers, levels: int) -> Cure:
-    """For places in cells of these `scales`, on the walls with these `labels`. It takes what adds the fewer cells."""
+def cure_for(mesh: CutMesh, coordinates: Floats, spans: Floats, labels: Integers, levels: int) -> Cure:
+    """For the walls with these `labels`, within `spans` of some places. It takes what adds the fewer cells."""
     grid = mesh.forest.grid
-    margins = scales[:, None]
+    margins = spans[:, None]
     box = np.clip([(coordinates - margins).min(axis=0), (coordinates + margins).max(axis=0)], 0, grid.cells)
     in_box = np.prod((box[1] - box[0]) * 2**levels)
 
@@ -45,5 +47,10 @@ def cure_for(mesh: CutMesh, coordinates: Floats, scales: Floats, labels: Integer
     area = mesh.total(walls.areas[np.isin(walls.labels, labels)].sum())
     along_walls = _LAYERS * area * grid.spacing.max() / grid.spacing.prod() * 2 ** (levels * (grid.dim - 1))
     if area and along_walls <= max(in_box, _FEW_CELLS):
-        return Cure(tuple(mesh.names[label] for label in np.unique(labels)), (), levels)
-    return Cure((), _rounded_outwards(grid.points(box)), levels)
+        return Cure(
+            tuple(mesh.names[label] for label in np.unique(labels)),
+            (),
+            levels,
+            Size(along_walls, along_walls / _LAYERS),
+        )
+    return Cure((), _rounded_outwards(grid.points(box)), levels, Size(in_box, 0))

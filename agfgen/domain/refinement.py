@@ -1,7 +1,7 @@
 """Finds the cells that a refinement halves, from the grid's own downwards, so that it never sees a fine grid whole."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -46,9 +46,9 @@ def _checked_names(where: object, names: tuple[str, ...]) -> tuple[str, ...]:
     if not isinstance(listed, tuple | list) or not listed or not all(isinstance(name, str) for name in listed):
         raise AgfgenError(f"refine takes a boundary's name, a tuple of names or a shape, not {brief(repr(where))}.")
     for name in listed:
-        if name not in names:
+        if name not in (*names, "*"):
             raise AgfgenError(f"The domain has no boundary named {brief(repr(name))}. {choices(name, names)}")
-    return tuple(listed)
+    return names if "*" in listed else tuple(listed)
 
 
 @dataclass(frozen=True)
@@ -59,6 +59,7 @@ class _Search:
     domain: Layout
     names: tuple[str, ...]
     target: Layout | None
+    takes_touched: bool = False  # whether a cell counts that the target only touches
 
     def _roots(self) -> Integers:
         """A superset of those that are wanted."""
@@ -105,7 +106,8 @@ class _Search:
         """Whether each cell is wanted, and whether a wall may cut it."""
         if self.target:
             states = classify_cells(self.domain.shape(level), positions)
-            is_wanted = classify_cells(self.target.shape(level), positions, self._rim(level)) != OUTSIDE
+            rim = 0 if self.takes_touched else self._rim(level)
+            is_wanted = classify_cells(self.target.shape(level), positions, rim) != OUTSIDE
             return is_wanted & (states != OUTSIDE), states == UNDECIDED
         states = self._states(level, positions)
         is_at_wall = states == UNDECIDED
@@ -137,14 +139,22 @@ class _Search:
         return _Found(split, Size(cells, cut_cells), is_complete=weight == 1)
 
     def afresh(self) -> "_Search":
-        return _Search(self.box, self.domain.following([]), self.names, self.target and self.target.following([]))
+        return replace(self, domain=self.domain.following([]), target=self.target and self.target.following([]))
+
+
+def _bytes_needed(trees: Trees, added: Size) -> float:
+    return (trees.leaf_count + added.cells) * BYTES_PER_CELL + added.cut_cells * _BYTES_PER_CUT_CELL[trees.grid.dim]
+
+
+def fits(trees: Trees, added: Size) -> bool:
+    return trees.leaf_count + added.cells <= MAX_CELLS and _bytes_needed(trees, added) <= usable_memory()
 
 
 def check_size(trees: Trees, added: Size) -> None:
     """Refuses trees that the memory has no room for."""
-    cells = trees.leaf_count + added.cells
-    needed = cells * BYTES_PER_CELL + added.cut_cells * _BYTES_PER_CUT_CELL[trees.grid.dim]
-    if cells > MAX_CELLS or needed > usable_memory():
+    if not fits(trees, added):
+        cells = trees.leaf_count + added.cells
+        needed = _bytes_needed(trees, added)
         raise AgfgenError(
             f"The refinement would give about {float(f'{cells:.3g}'):,.0f} cells, which are too many: the geometry "
             f"alone would take about {needed / 1e9:,.1f} GB. {describe_memory()}, and the limit is {MAX_CELLS:,} "
@@ -181,6 +191,10 @@ def refined(
     search = _Search(partition.own_roots, geometry.layout(partition), names, target_layout)
     with world.apart():
         found = search.run(trees, most=_SAMPLE)
+    if target and not world.anywhere(len(found.split[-1])):  # a tiny shape at a vertex reaches into no cell
+        search = replace(search.afresh(), takes_touched=True)
+        with world.apart():
+            found = search.run(trees, most=_SAMPLE)
     check(trees, Size(*world.total(np.array(found.size))))
     with world.apart():
         if not found.is_complete:

@@ -8,9 +8,11 @@ import numpy as np
 
 from agfgen.arrays import Flags, Floats, Integers
 from agfgen.cut.cutter import CutSet
+from agfgen.cut.rules import Rule
 from agfgen.domain.cures import Spelling, cure_for
 from agfgen.domain.cut_mesh import CutMesh
 from agfgen.domain.locating import ON_WALL
+from agfgen.domain.refinement import fits
 from agfgen.mesh.lattice import Lattice, deepest_level
 
 _PROBES = np.linspace(0, 0.98, 8)[1:]  # cells from the wall
@@ -27,6 +29,7 @@ class _ThinPlaces(NamedTuple):
     """A row for each cell and wall at which a feature is thin."""
 
     coordinates: Floats  # (places, dim): of the grid
+    spans: Floats  # (places,): about how far the wall reaches from there within the cell, in the grid's cells
     widths: Floats  # in its own cells
     least_widths: Floats  # the same, anywhere in that cell
     levels: Integers
@@ -75,6 +78,14 @@ def _widths(mesh: CutMesh, lattice: Lattice, starts: Floats, normals: Floats, si
     return widths
 
 
+def _spans(walls: Rule) -> Floats:
+    """In their own cells, with room to spare but at most 1."""
+    places = walls.points[:, walls.indices()]
+    starts = np.cumsum(walls.counts) - walls.counts
+    extents = np.maximum.reduceat(places, starts, axis=1) - np.minimum.reduceat(places, starts, axis=1)
+    return np.minimum(2 * extents.max(axis=0), 1)
+
+
 def _thin_places_in(mesh: CutMesh, cut: CutSet, sign: int) -> _ThinPlaces:
     """One point of each wall is tried. Where that is thin, so are its other points, as far as that is cheap."""
     walls = cut.usual.walls
@@ -94,7 +105,8 @@ def _thin_places_in(mesh: CutMesh, cut: CutSet, sign: int) -> _ThinPlaces:
     np.minimum.at(least_widths, point_to_entity, widths_at(point_to_entity, walls[searched].indices()))
     coordinates = (corners[thin] + walls.points.T[middles[thin]]) / cut.lattice.scale
     levels = np.full(len(thin), cut.lattice.level)
-    return _ThinPlaces(coordinates, widths[thin], least_widths[thin], levels, cut.usual.wall_labels[thin])
+    spans = _spans(walls[thin]) / cut.lattice.scale
+    return _ThinPlaces(coordinates, spans, widths[thin], least_widths[thin], levels, cut.usual.wall_labels[thin])
 
 
 def _thin_places(mesh: CutMesh, solid: bool) -> _ThinPlaces:
@@ -109,35 +121,40 @@ def _tiny_roots(mesh: CutMesh) -> _ThinPlaces:
     widths = mesh.fractions[is_tiny] ** (1 / mesh.dim)
     piece_to_label = np.zeros(len(mesh), int)
     piece_to_label[mesh.cut_cells.walls.pieces] = mesh.cut_cells.walls.labels
-    columns = leaves.coordinates(0.5), widths, widths, leaves.levels.astype(int), piece_to_label[is_tiny]
+    columns = leaves.coordinates(0.5), leaves.scales, widths, widths, leaves.levels.astype(int), piece_to_label[is_tiny]
     return _ThinPlaces._make(map(mesh.gathered, columns))
 
 
-def _advice(mesh: CutMesh, thin: _ThinPlaces, median: int, spell: Spelling) -> str:
-    if thin.widths[median] < _CONTACT:
-        return "Walls that all but touch are beyond any grid, which matters little if nothing should pass there."
+def _advice(mesh: CutMesh, thin: _ThinPlaces, width: float, spell: Spelling) -> str:
+    """The `width` is in the grid's own cells."""
     grid = mesh.forest.grid
-    scales = 0.5**thin.levels
-    typical = thin.widths[median] * scales[median]
-    needed = tuple(int(np.ceil(cells * _CELLS_ACROSS / typical)) for cells in grid.cells)
+    needed = tuple(int(np.ceil(cells * _CELLS_ACROSS / width)) for cells in grid.cells)
     uniformly = f"A grid of about {needed} cells would resolve it there"
     if spell is None:
         return f"{uniformly}."
-    # A gap that closes is thin on every level, so then it is only the typical place that can be helped.
-    least = typical if thin.least_widths.min() < _CONTACT else (thin.least_widths * scales).min()
-    levels = min(math.ceil(math.log2(_CELLS_ACROSS / least) - 0.01), deepest_level(grid))
-    cure = cure_for(mesh, thin.coordinates, scales, thin.labels, levels)
+    levels = min(math.ceil(math.log2(_CELLS_ACROSS / width) - 0.01), deepest_level(grid))
+    cure = cure_for(mesh, thin.coordinates, thin.spans, thin.labels, levels)
+    if not fits(mesh.forest.trees, cure.size):
+        return f"{uniformly}. So would {levels} levels of refinement, but the memory has room for those only in parts."
     return f"{uniformly}, and so would {spell(cure)}"
 
 
 def _thin_feature(mesh: CutMesh, thin: _ThinPlaces, what: str, effect: str, spell: Spelling) -> str:
     count = len(thin.widths)
-    median = int(np.argsort(thin.widths)[count // 2])
-    where = mesh.forest.grid.describe(thin.coordinates[median], int(thin.levels[median]))
+    scales = 0.5**thin.levels
+    # A gap that closes is thin on every level, so then it is only the typical place that can be helped.
+    closes = thin.least_widths.min() < _CONTACT
+    row = int(np.argsort(thin.widths)[count // 2] if closes else np.argmin(thin.least_widths * scales))
+    width = (thin.widths if closes else thin.least_widths)[row]
+    if what == "fluid" and width < _CONTACT:
+        advice = "Walls that all but touch are beyond any grid, which matters little if nothing should pass there."
+    else:
+        advice = _advice(mesh, thin, width * scales[row], spell)
+    where = mesh.forest.grid.describe(thin.coordinates[row], int(thin.levels[row]))
     more = f" and at {count - 1:,} more places" if count > 1 else ""
     return (
-        f"The grid does not resolve the {what} near {where}{more}: it is only about {thin.widths[median]:.2g} cells "
-        f"thick, so {effect}. {_advice(mesh, thin, median, spell)}"
+        f"The grid does not resolve the {what} near {where}{more}: it is only about {width:.2g} cells thick, "
+        f"so {effect}. {advice}"
     )
 
 

@@ -83,9 +83,10 @@ def test_cells_whose_flow_cannot_fit_are_refused(domain_of, monkeypatch, levels,
         domain_of(f"{CASE}[[refine]]\nlevel_set = 'x - 5'\nlevels = {levels}")
 
 
-@pytest.mark.parametrize("ball, key", [("[1.03, 0.7], radius = 0.01", "where"), ("[1, 0.2003], radius = 0.2", "box")])
-def test_the_table_in_the_warning_cures_it(domain_of, ball, key):
-    text = CASE.replace("[1, 0.5], radius = 0.25", ball)
+@pytest.mark.parametrize("name, key", [("wire", "where"), (ROD, "box")])
+def test_the_table_in_the_warning_cures_it(domain_of, name, key):
+    """The wire's name is the better advice, unless a long wall shares it."""
+    text = f"{CASE}[[solid]]\nname = '{name}'\nball = {{ center = [0.3, 0.7], radius = 1e-4 }}\n"
     with pytest.warns(ag.AgfgenWarning, match="does not resolve") as caught:
         domain_of(text)
     ((place, levels),) = re.findall(

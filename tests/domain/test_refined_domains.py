@@ -52,6 +52,10 @@ def test_levels_count_from_the_grid():
     assert sizes_on(domain.refine("body", 1), ds("body")) == pytest.approx((1 / 32, 0))
 
 
+def test_a_star_is_the_whole_boundary():
+    assert sizes_on(unit_domain(2, 8, HOLE).refine("*", 2), ds) == pytest.approx((1 / 32, 0))
+
+
 def test_cell_size_on_a_facet_is_the_smaller_cells():
     """The left cell's quarters have 2 of facet among them, and 1 with the right cell."""
     domain = ag.Domain(ag.Grid((0, 0), (2, 1), (2, 1))).refine(ag.Box((0, 0), (1, 1)))
@@ -125,6 +129,36 @@ def test_the_iteration_copes_with_a_narrow_gap_beside_open_fluid():
     assert flow.force("body")[1] == pytest.approx(13468.66, rel=1e-3)
 
 
+@pytest.mark.slow
+def test_the_slow_flow_in_two_tanks_is_as_accurate_as_the_fast_one_in_the_bore_between_them():
+    """The resistance is Poiseuille's and Sampson's."""
+    radius, length, mouth = 5e-6, 1e-3, np.array([2.0137e-3, 2.0071e-3, 2e-3])
+    tanks = ag.HalfSpace(mouth, (1, 0, 0)) | ag.HalfSpace(mouth + np.array([length, 0, 0]), (-1, 0, 0))
+    with pytest.warns(ag.AgfgenWarning, match="does not resolve"):
+        coarse = ag.Domain(ag.Grid((0, 0, 0), (4e-3,) * 3, 6), tanks | ag.Cylinder(mouth, (1, 0, 0), radius, "bore"))
+    ends = {"xmin": (1, 0, 0), "xmax": 0}
+    flow = ag.Stokes(coarse.refine("bore", 8), viscosity=1e-3, velocity={"*": 0}, traction=ends).solve()
+    exact = 1e3 / (8 * length / pi / radius**4 + 3 / radius**3)
+    assert (-flow.flux("xmin") / exact, flow.flux("xmax") / exact) == pytest.approx((1, 1), rel=1e-3)
+
+
+def test_rules_on_deep_levels_have_no_more_points_than_others():
+    with pytest.warns(ag.AgfgenWarning, match="does not resolve"):
+        coarse = unit_domain(2, 32, ~ag.Ball((0.9, 0.9), 1e-5, name="wire"))
+    domain = coarse.refine("wire", 18)
+    assert len(domain.mesh.cut_cells.wall_points().weights) < 30 * len(domain.mesh.cut_cells)
+    assert ag.assemble(1 * ds("wire", domain=domain)) == pytest.approx(2e-5 * pi, rel=1e-7)
+
+
+def test_a_tiny_shape_at_a_vertex_is_refined():
+    assert unit_domain(2, 4, None).refine(ag.Ball((0.5, 0.5), 1e-12), 5).mesh.levels[-1] == 5
+
+
+def test_a_refinement_that_cannot_fit_is_not_advised():
+    with pytest.warns(ag.AgfgenWarning, match="room for those only in parts"):
+        unit_domain(3, 8, ~ag.Box((0.2, 0.2, 0.51), (0.8, 0.8, 0.51001)))
+
+
 def test_a_kink_in_the_data_is_integrated_on_every_level():
     domain = unit_domain(2, 5, None).refine(ag.Ball((0.37, 0.5), 0.01), 6)
     assert ag.assemble(abs(x - 0.37) * dx(domain=domain)) == pytest.approx((0.37**2 + 0.63**2) / 2, rel=1e-12)
@@ -158,6 +192,7 @@ THIN = {
     "plate": (2, 10, ~ag.Box((0.51, 0.2), (0.54, 0.8), name="plate")),
     "channel": (2, 10, ag.Cylinder((0.5, 0.52), (1, 0), 0.02)),
     "speck": (2, 10, ~ag.Ball((0.55, 0.55), 1e-3)),
+    "tiny speck": (2, 10, ~ag.Ball((0.55, 0.55), 1e-5)),
     "gap at a face": (2, 10, ~ag.Ball((0.5, 0.303), 0.3)),
     "narrow gap": (2, 10, ~ag.Ball((0.3, 0.5), 0.2, name="a") - ag.Ball((0.7005, 0.5), 0.2, name="b")),
     "wire": (3, 6, ~ag.Cylinder((0.45, 0.56, 0), (0, 0.1, 1), 0.02, name="it's")),
