@@ -246,6 +246,7 @@ def test_memory_is_estimated_from_the_fluid_alone(read, monkeypatch):
 
 def test_the_manual_holds_valid_cases(read):
     page = (Path(__file__).parents[2] / "docs" / "cases.md").read_text(encoding="utf-8")
-    whole, shapes = re.findall(r"```toml\n(.*?)```", page, re.DOTALL)
+    whole, shapes, refinements = re.findall(r"```toml\n(.*?)```", page, re.DOTALL)
     assert read(whole).shape.wall_names == ("cylinder",)
     assert read(whole + shapes).shape.wall_names == ("channel", "cylinder", "vane", "nose")
+    assert read(whole + refinements, cells=32).domain().mesh.levels == [0, 1, 2, 3]
