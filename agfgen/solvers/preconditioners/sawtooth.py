@@ -40,11 +40,11 @@ def _second_differences(mesh: CutMesh, chosen: Flags, axis: int, sign: int = 1) 
 
 
 class Sawtooth:
-    """Magnifies the teeth along one axis, in a rank's own whole cells that are aggregates by themselves."""
+    """Magnifies the teeth along one axis, in a rank's own roots."""
 
     def __init__(self, pressures: FunctionSpace, axis: int) -> None:
         mesh = pressures.domain.mesh
-        chosen = mesh.owned & ~mesh.aggregates.holds_cut
+        chosen = mesh.owned & mesh.aggregates.is_root
         self._nodes = pressures.dofmap.piece_to_nodes[chosen]
         self._values, self._weights = _tooth(pressures, axis)
 
