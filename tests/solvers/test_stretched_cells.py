@@ -1,7 +1,10 @@
 """On cells of 10 to 1 the iterations stay near those on cubes. Coarsening all axes alike takes hundreds."""
 
 import math
+from functools import reduce
+from operator import or_
 
+import numpy as np
 import pytest
 import sympy as sp
 from multigrid_problems import ON_WALL, channel_flow, poisson, round_a_ball, stokes
@@ -57,6 +60,16 @@ def test_refined(where, levels):
     domain = round_a_ball((10, 100)).refine(where, levels)
     assert poisson(domain) <= 22
     assert channel_flow(domain) < 80
+
+
+def test_a_porous_sample_with_a_sliver_in_a_cusp():
+    """One root fills 3e-6 of its cell."""
+    grains = reduce(or_, (ag.Ball(centre, 0.1) for centre in np.random.default_rng(1).uniform(0, 1, (12, 2))))
+    pores = ag.Domain(ag.Grid((0, 0), (1, 1), (200, 20)), ~grains)
+    info = {}
+    found = ag.permeability(pores, "x", solver="iterative", info=info)
+    assert found == pytest.approx(ag.permeability(pores, "x", solver="direct"), rel=1e-6)
+    assert info["iterations"] <= 100
 
 
 def test_elasticity():

@@ -9,8 +9,10 @@ import sympy as sp
 
 from agfgen.arrays import Floats
 from agfgen.assembly.assemble import assemble, assemble_operator
+from agfgen.assembly.gather import LocalMatrices, gather
 from agfgen.assembly.integrals import PreparedForm
 from agfgen.assembly.operators import Operator
+from agfgen.assembly.parts import SparsePart
 from agfgen.domain.domain import Domain
 from agfgen.forms.arguments import TestFunction, TrialFunction
 from agfgen.forms.form import dx
@@ -19,13 +21,15 @@ from agfgen.forms.terminals import Constant
 from agfgen.linalg import vectors
 from agfgen.linalg.factorisations import Inverse
 from agfgen.solvers.analysis.saddle import Saddle
-from agfgen.solvers.preconditioners.levels import NodalTransfer, prolongation
+from agfgen.solvers.preconditioners.levels import NodalTransfer, local_projection, prolongation
 from agfgen.solvers.preconditioners.multigrid import VCycle, multilinear_levels
+from agfgen.solvers.preconditioners.stretched import has_placed_levels
 from agfgen.spaces.function import Function
 from agfgen.spaces.space import FunctionSpace
 
 _NARROW = 0.24  # π² μ w / L², below which the box is long enough for the term to pay
 _LEAST_MOBILITY = 0.05  # μ w / width², which is 1/12 in a slit
+_STIFFENING = 10  # against the energy of a slope
 
 
 def _root_means(space: FunctionSpace, values: Floats) -> Floats:
@@ -80,6 +84,21 @@ def _open_areas(gradient: Operator, divergence: Operator, coupling: float) -> Fl
     return abs(_root_means(pressures, divergence @ outward)) * pressures.element.size / coupling**0.5
 
 
+def _nearly_linear_in_cut_roots(operator: Operator, mobility: Function, coupling: float) -> Operator:
+    """Stiffens the products of coordinates there, which can be all but zero in the fluid and yet project onto it."""
+    space = operator.test
+    mesh = space.domain.mesh
+    roots = mobility.space.dofmap.node_to_piece
+    is_cut = mesh.fractions[roots] < 1
+    cut = roots[is_cut]
+    leaves = mesh.leaves[cut]
+    energies = coupling * mobility.values[is_cut] * mesh.fractions[cut] * leaves.volumes / leaves.shortest_sides**2
+    products = np.eye(space.element.size) - local_projection(space, space)
+    local = np.multiply.outer(_STIFFENING * energies, products)[:, None, None]
+    stiffening = gather([LocalMatrices(cut, cut, local)], space.dofmap, space.dofmap)
+    return Operator(space, space, [*operator.parts, SparsePart(stiffening)])
+
+
 def darcy_solver(cycle: VCycle, gradient: Operator, divergence: Operator, saddle: Saddle) -> Inverse | None:
     """None if the term would not pay. The `cycle` is that of the velocity."""
     pressures = gradient.trial
@@ -109,6 +128,8 @@ def darcy_solver(cycle: VCycle, gradient: Operator, divergence: Operator, saddle
     q = TestFunction(space)
     form = Constant(coupling) * mobility * (dot(grad(p), grad(q)) + leak * p * q) * dx
     operator = assemble_operator(PreparedForm(form), space, space).blocks[0][0]
+    if has_placed_levels(space):  # their patches would find those modes, and magnify them without bound
+        operator = _nearly_linear_in_cut_roots(operator, mobility, coupling)
     levels = multilinear_levels(operator)
     transfer = NodalTransfer(prolongation(pressures, space, projected=True), pressures.dofmap, space.dofmap, copies=1)
 

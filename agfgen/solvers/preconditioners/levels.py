@@ -36,7 +36,7 @@ def local_interpolation(fine: FunctionSpace, coarse: FunctionSpace) -> Floats:
     return np.where(np.array(coarse.element.nodes), places, 1 - places).prod(axis=2)
 
 
-def _local_projection(fine: FunctionSpace, coarse: FunctionSpace) -> Floats:
+def local_projection(fine: FunctionSpace, coarse: FunctionSpace) -> Floats:
     """The same without the products of coordinates about the centre, which leaves the best linear function."""
     corners = 2 * np.array(coarse.element.nodes) - 1
     return (1 + (2 * fine.local_places - 1) @ corners.T) / len(corners)
@@ -48,7 +48,7 @@ def prolongation(fine: FunctionSpace, coarse: FunctionSpace, projected: bool = F
     With `projected`, it projects instead if the fine space is too poor to hold that one.
     """
     is_too_poor = not fine.continuous and fine.order < fine.domain.dim
-    local = _local_projection(fine, coarse) if projected and is_too_poor else local_interpolation(fine, coarse)
+    local = local_projection(fine, coarse) if projected and is_too_poor else local_interpolation(fine, coarse)
     return nodal_rows(local, fine.dofmap, coarse.dofmap)
 
 

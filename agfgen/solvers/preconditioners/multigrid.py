@@ -22,7 +22,7 @@ from agfgen.solvers.preconditioners.levels import (
     sparse_galerkin,
 )
 from agfgen.solvers.preconditioners.smoother import Smoother
-from agfgen.solvers.preconditioners.stretched import is_stretched, placed_levels, semi_coarse_levels
+from agfgen.solvers.preconditioners.stretched import has_placed_levels, is_stretched, placed_levels, semi_coarse_levels
 from agfgen.spaces.space import FunctionSpace
 
 
@@ -38,7 +38,7 @@ def _galerkin(part: Part, coarse: FunctionSpace, up: scipy.sparse.csr_array) -> 
 def multilinear_levels(operator: Operator) -> Levels:
     """Of an operator on the multilinear space."""
     space = operator.test
-    if is_stretched(space) or space.domain.mesh.forest.depth:
+    if has_placed_levels(space):
         return placed_levels(operator)
     block = space.components // operator.copies
     rows = operator.rows()

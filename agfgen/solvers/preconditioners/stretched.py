@@ -37,6 +37,10 @@ def is_stretched(space: FunctionSpace) -> bool:
     return bool(sides.max() > _ALIKE * sides.min())
 
 
+def has_placed_levels(space: FunctionSpace) -> bool:
+    return is_stretched(space) or space.domain.mesh.forest.depth > 0
+
+
 def _schedule(space: FunctionSpace) -> list[Integers]:
     """For each level from the space's own down, the intervals between its nodes along each axis, in steps."""
     sides = space.domain.mesh.forest.coarsest_sides
