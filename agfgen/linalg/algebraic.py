@@ -12,6 +12,7 @@ from agfgen.jit.team import run
 _COARSEST = 50  # unknowns; few enough that BLAS leaves its threads asleep
 _FEWEST_ROWS = 500  # of a slab
 _MOST_SLABS = 32
+_STRONG = 0.25  # against the largest coupling in the row
 
 
 def with_small_indices(matrix: scipy.sparse.sparray) -> scipy.sparse.csr_array:
@@ -22,15 +23,21 @@ def with_small_indices(matrix: scipy.sparse.sparray) -> scipy.sparse.csr_array:
     return matrix
 
 
-def _coarsen(matrix: scipy.sparse.csr_array, modes: Floats, block: int) -> tuple[scipy.sparse.csr_array, Floats]:
+def _coarsen(
+    matrix: scipy.sparse.csr_array, modes: Floats, block: int, is_graded: bool
+) -> tuple[scipy.sparse.csr_array, Floats]:
     """A smoothed prolongation, and the modes on the coarse level."""
     from pyamg.aggregation import fit_candidates, standard_aggregation  # small problems never need it
     from pyamg.relaxation.relaxation import gauss_seidel
+    from pyamg.strength import classical_strength_of_connection
 
     graph = matrix
     if block > 1:
         blocks = matrix.tobsr((block, block))
         graph = scipy.sparse.csr_array((np.ones(len(blocks.indices)), blocks.indices, blocks.indptr))
+    elif is_graded:
+        strong = classical_strength_of_connection(matrix, _STRONG)
+        graph = with_small_indices(strong + strong.T)
     aggregates, _ = standard_aggregation(graph)
 
     relaxed = np.array(modes.T, order="C")  # so that they feel the walls
@@ -90,15 +97,16 @@ class AlgebraicLevels:
     """Smoothed aggregation, on each of `copies` interleaved vectors. Its lists run from the finest level down.
 
     `modes`, (unknowns, modes), are the vectors of least energy, and `block` is the count of unknowns at one node.
+    If the mesh `is_graded`, its nodes are unevenly spaced, so only their strong couplings join them.
     """
 
-    def __init__(self, matrix: scipy.sparse.csr_array, modes: Floats, block: int, copies: int) -> None:
+    def __init__(self, matrix: scipy.sparse.csr_array, modes: Floats, block: int, copies: int, is_graded: bool) -> None:
         matrix = with_small_indices(matrix)
         self._copies = copies
         self._matrices = [SparsePart(matrix, copies)]
         self._transfers: list[Transfer] = []
         while matrix.shape[0] > _COARSEST:
-            prolongation, modes = _coarsen(matrix, modes, block)
+            prolongation, modes = _coarsen(matrix, modes, block, is_graded)
             block = modes.shape[1]
             transfer = Transfer(prolongation, copies)
             matrix = with_small_indices(transfer.down.matrix @ (matrix @ prolongation))

@@ -20,12 +20,12 @@ class Levels(Protocol):
         """One cycle, from zero."""
 
 
-def algebraic_levels(rows: scipy.sparse.csr_array, modes: Floats, copies: int) -> Levels:
+def algebraic_levels(rows: scipy.sparse.csr_array, modes: Floats, copies: int, is_graded: bool = False) -> Levels:
     """Of a rank's own `rows`, with the `low_energy_modes` at their nodes."""
     block = modes.shape[1]
     modes = modes.reshape(-1, modes.shape[2])
     if not petsc.is_running():
-        return AlgebraicLevels(rows, modes, block, copies)
+        return AlgebraicLevels(rows, modes, block, copies, is_graded)
     rows.sort_indices()
     return petsc.PetscLevels(rows, modes, block, copies)
 

@@ -58,11 +58,11 @@ def _schedule(space: FunctionSpace) -> list[Integers]:
 class _AlgebraicLevel:
     """Relaxes the unknowns near the walls round an algebraic cycle, whose point smoothers cannot cope with them."""
 
-    def __init__(self, rows: OwnRows, wall_solves: list[DenseSolves], modes: Floats) -> None:
+    def __init__(self, rows: OwnRows, wall_solves: list[DenseSolves], nodes: LevelNodes) -> None:
         self._rows = rows
         self._before, self._after = wall_solves
-        modes = np.stack([self._held_by_walls(mode) for mode in modes.transpose(2, 0, 1)], axis=2)
-        self._below = algebraic_levels(rows.matrix(), modes, rows.inner.copies)
+        modes = np.stack([self._held_by_walls(mode) for mode in nodes.modes.transpose(2, 0, 1)], axis=2)
+        self._below = algebraic_levels(rows.matrix(), modes, rows.inner.copies, nodes.is_refined)
 
     def _held_by_walls(self, mode: Floats) -> Floats:
         """A mode that ignores a wall has so much energy there that its aggregate is useless."""
@@ -113,8 +113,8 @@ def _levels(rows: scipy.sparse.csr_array, copies: int, nodes: LevelNodes, schedu
     if schedule:
         return _Level(own_rows, nodes, schedule)
     if wall_solves := nodes.wall_solves(own_rows.inner):
-        return _AlgebraicLevel(own_rows, wall_solves, nodes.modes)
-    return algebraic_levels(rows, nodes.modes, copies)
+        return _AlgebraicLevel(own_rows, wall_solves, nodes)
+    return algebraic_levels(rows, nodes.modes, copies, nodes.is_refined)
 
 
 def placed_levels(operator: Operator) -> Levels:
