@@ -19,11 +19,11 @@ COLUMNS = {"unknowns": ",", "seconds": ".2f", "MB": ".0f", "iterations": "d"}
 # A run is a kind of refinement, the grid's count of cells, and the levels.
 RUNS = {
     "costs": [
-        [("uniform", 30, 0), ("graded", 20, 4), ("wall", 16, 7)],
-        [("uniform", 65, 0), ("graded", 44, 4), ("wall", 32, 7)],
+        [("uniform", 31, 0), ("graded", 18, 4), ("wall", 14, 6)],
+        [("uniform", 66, 0), ("graded", 39, 4), ("wall", 24, 7)],
     ],
     "errors": [
-        [("uniform", cells, 0) for cells in (32, 48, 64, 96)],
+        [("uniform", cells, 0) for cells in (24, 32, 48, 64, 80)],
         [("graded", cells, 4) for cells in (6, 8, 12, 16, 24)],
     ],
 }
