@@ -13,7 +13,8 @@ from agfgen.forms.arguments import (
     TrialFunction,
     TrialFunctions,
 )
-from agfgen.forms.form import dS, ds, dx
+from agfgen.forms.form import dI, dS, ds, dx
+from agfgen.forms.materials import ByMaterial
 from agfgen.forms.operators import Identity, avg, curl, div, dot, grad, inner, jump, laplacian, outer, restrict, sym, tr
 from agfgen.forms.sampled import Coefficient
 from agfgen.forms.terminals import Constant
@@ -44,6 +45,7 @@ __all__ = [
     "AgfgenWarning",
     "Ball",
     "Box",
+    "ByMaterial",
     "CellSize",
     "Coefficient",
     "Constant",
@@ -69,6 +71,7 @@ __all__ = [
     "avg",
     "condition_number",
     "curl",
+    "dI",
     "dS",
     "derivative",
     "div",

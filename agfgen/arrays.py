@@ -29,6 +29,13 @@ def new_numbers(kept: Flags) -> Integers:
     return np.where(kept, np.cumsum(kept, dtype=np.int32) - 1, -1)
 
 
+def ranges(starts: Integers, counts: Integers) -> tuple[Integers, Integers]:
+    """The numbers in some ranges, one range after another, and the range that each is in."""
+    rows = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
+    steps = np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
+    return (starts[rows] + steps).astype(starts.dtype), rows
+
+
 def rows_of(keys: Integers, table: Integers) -> Integers:
     """The row of each key in a rising table, or -1."""
     if not len(table):

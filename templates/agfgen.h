@@ -88,6 +88,7 @@ int64_t agf_find_contacts(const agf_contacts *contacts);
 typedef struct {
     int32_t wall_count, node_count;
     const int32_t *kinds, *labels; /* [walls] */
+    const int32_t *ranks;          /* [walls] of those that coincide, the highest names the boundary */
     const double *maps;            /* [walls][dim][dim + 1] */
     const int64_t *callbacks;      /* [walls][3] addresses: level set, its range, its constants; or an agf_mesh */
     const int32_t *nodes;          /* [nodes][3] kind, item, size of the subtree; in prefix order */
@@ -107,13 +108,37 @@ typedef struct {
     double where[3];
 } agf_points;
 
+enum { AGF_SEEDS = 64 }; /* the most in one cell */
+
+/* Cells in which a shape has several connected parts. Each part is known by some seeds. */
+typedef struct {
+    int32_t width;
+    const int64_t *shapes; /* [cells] addresses of agf_shape */
+    const int32_t *cells;  /* [cells][dim] */
+    const int64_t *ridges; /* [cells] */
+    const double *seeds;   /* [cells][width][dim] places */
+    const int32_t *parts;  /* [cells][width] of the seeds, and then -1 */
+} agf_splits;
+
+/* Keeps what is cut to a part of a cell. A second part is across the facet, or for a cell across its walls. */
+typedef struct {
+    const agf_splits *splits;
+    const int32_t *rows, *parts; /* [count][2]; a row of -1 keeps all */
+    const double *maps;          /* [count][2][dim + 1] to a place in that row's cell: offsets, and a scale */
+} agf_choice;
+
+/* Samples are rows of a place and a unit normal, or zeros. `seeds` and `parts` have a width of AGF_SEEDS. */
+int64_t agf_find_parts(const agf_shape *shape, int64_t count, const int32_t *cells, const int64_t *starts,
+                       const double *samples, agf_points *report, int64_t *ridges, double *seeds, int32_t *parts);
+int64_t agf_parts_at(const agf_splits *splits, int64_t count, const int32_t *rows, const double *places,
+                     agf_points *report, int32_t *parts);
 int64_t agf_classify(const agf_shape *shape, const int32_t *lower, const int32_t *upper, agf_points *report,
                      int8_t *states);
 /* Of single cells, less a rim. With flags for the `wanted` labels, a cell that has none of their walls is not undecided. */
 int64_t agf_classify_cells(const agf_shape *shape, int64_t count, const int32_t *cells, double rim, const int8_t *wanted,
                            agf_points *report, int8_t *states);
-int64_t agf_cut(const agf_shape *shape, int64_t count, const int32_t *cells, int32_t flat_axis, const int32_t *orders,
-                const double *gauss, agf_points *points, int64_t *ends, double *unresolved);
+int64_t agf_cut(const agf_shape *shape, int64_t count, const int32_t *cells, int32_t flat_axis, const agf_choice *choice,
+                const int32_t *orders, const double *gauss, agf_points *points, int64_t *ends, double *unresolved);
 void agf_release(agf_points *points);
 void agf_distances(const agf_shape *shape, int64_t count, const double *points, double *distances, int32_t *labels);
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from agfgen.arrays import Floats, Integers
 from agfgen.assembly.blocks import Block, blocks_of
+from agfgen.assembly.materials import by_materials
 from agfgen.codegen.degree import estimate_degree
 from agfgen.codegen.source import Source
 from agfgen.codegen.terms import Term, roles
@@ -20,6 +21,7 @@ from agfgen.domain.measures import batches_of
 from agfgen.errors import AgfgenError, brief
 from agfgen.forms.arguments import TEST, TRIAL
 from agfgen.forms.form import Form, Integral
+from agfgen.forms.variation import spaces_in
 from agfgen.spaces.coefficients import Coefficients, domains_in
 from agfgen.spaces.points import PointBatch
 from agfgen.spaces.space import Space
@@ -35,8 +37,9 @@ class PreparedIntegral:
         self.coefficients = Coefficients([integral.integrand], measure.kind, domain)
         self.spaces = self.coefficients.integrand.spaces
         self.degree = estimate_degree(self.coefficients.integrand) if measure.degree is None else measure.degree
-        batches = batches_of(domain.mesh, measure.kind, measure.parts)
+        batches = batches_of(domain.mesh, measure.kind, measure.parts, measure.materials)
         self.batches = split_at_kinks(domain.mesh, batches, integral.integrand)
+        self.is_split = set(map(id, self.batches)) != set(map(id, batches))  # a switch passes through some cell
         self.terms = self.coefficients.terms.terms
         self.blocks = self._blocks_of(self.terms)
 
@@ -150,10 +153,11 @@ class PreparedForm:
             if integral.measure.kind == "ds":
                 check_names(self.domain.mesh, integral.measure.parts)
         nonzero = [integral for integral in form.integrals if not integral.vanishes]
-        self.integrals = [PreparedIntegral(integral, self.domain) for integral in nonzero]
+        parts = [part for integral in nonzero for part in by_materials(integral, self.domain.mesh) if not part.vanishes]
+        self.integrals = [PreparedIntegral(integral, self.domain) for integral in parts]
         for other in self.integrals[1:]:
             _check_alike(self.integrals[0], other)
-        spaces = self.integrals[0].spaces if self.integrals else {}
+        spaces = self.integrals[0].spaces if self.integrals else spaces_in(*(each.integrand for each in nonzero))
         self.test: Space | None = spaces.get(TEST)
         self.trial: Space | None = spaces.get(TRIAL)
         if self.trial and not self.test:

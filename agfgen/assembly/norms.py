@@ -20,7 +20,7 @@ def errornorm(exact: Data, uh: Function, norm: str = "L2") -> float:
     exact : number, sympy expression, tuple, Python function or Function
         Of the same shape as `uh`.
     uh : Function
-        The approximation.
+        The approximation. Only the materials that it lives on count.
     norm : {"L2", "H1", "H10"}, optional
         "H10" is the seminorm, which takes only the gradient.
 
@@ -45,5 +45,5 @@ def errornorm(exact: Data, uh: Function, norm: str = "L2") -> float:
     slopes = [slope for error in errors for slope in grad(error, space.domain.dim)] if norm != "L2" else []
     square = sum(error**2 for error in (slopes if norm == "H10" else errors + slopes))
     # One Gauss point more than assembly takes, since the error is unusually small at those.
-    integral = assemble(square * dx(degree=2 * max(space.order, 2) + 3, domain=space.domain))
+    integral = assemble(square * dx(*space.on or (), degree=2 * max(space.order, 2) + 3, domain=space.domain))
     return math.sqrt(abs(integral))  # the rules of fine surfaces have some negative weights

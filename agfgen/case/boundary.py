@@ -1,7 +1,7 @@
 """Reads the [boundary] table."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TypedDict
 
 import numpy as np
@@ -56,11 +56,11 @@ def _condition(entry: Entry, normal: Sequence[sp.Expr]) -> tuple[str, tuple[Valu
 class Boundary:
     """The conditions. All that needs no domain is checked at once, as cutting the grid may take long."""
 
-    def __init__(self, entry: Entry, dim: int, shape: Shape | None) -> None:
+    def __init__(self, entry: Entry, dim: int, shape: Shape | None, patches: Iterable[str]) -> None:
         faces = [face_name(axis, end) for axis, end in np.ndindex(dim, 2)]
         walls = () if shape is None else shape.wall_names
         self.entry = entry
-        self.parts = entry.table(dict.fromkeys([*faces, *walls, REST]), "boundary name")
+        self.parts = entry.table(dict.fromkeys([*faces, *walls, *patches, REST]), "boundary name")
         any_normal = [sp.Symbol(f"n{axis}", real=True) for axis in AXES[:dim]]
         for part in self.parts.values():
             _condition(part, any_normal)

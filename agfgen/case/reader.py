@@ -1,6 +1,6 @@
 """Reads a case file, and builds its domain and its problem."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from fractions import Fraction
 from functools import partial
@@ -13,13 +13,14 @@ from agfgen.case.decoding import load_tables
 from agfgen.case.entry import Entry
 from agfgen.case.memory import check_growth, check_memory, check_wet_cells
 from agfgen.case.refinements import as_table, read_refinements
-from agfgen.case.shapes import coordinates, read_shape
+from agfgen.case.shapes import coordinates, read_named, read_shape
 from agfgen.domain.domain import Domain
-from agfgen.domain.geometry import Geometry
+from agfgen.domain.geometry import BULK, Geometry
 from agfgen.domain.refinement import refined
 from agfgen.elements.element import MAX_ORDER
 from agfgen.errors import AgfgenError, warn
 from agfgen.forms.form import dx
+from agfgen.forms.materials import REST
 from agfgen.forms.terminals import AXES
 from agfgen.linalg.failures import SolverError
 from agfgen.linalg.petsc import PetscError
@@ -47,11 +48,23 @@ def _options(table: Entry, readers: Readers) -> Keywords:
     return options
 
 
-def _flow_options(table: Entry, dim: int) -> Keywords:
+def _by_material(read: Callable[[Entry], object], materials: Iterable[str]) -> Callable[[Entry], object]:
+    """Reads one value, or a table of them by material."""
+
+    def read_either(entry: Entry) -> object:
+        if not isinstance(entry.value, dict) or not materials:
+            return read(entry)
+        return {name: read(each) for name, each in entry.table([*materials, BULK, REST], "material").items()}
+
+    return read_either
+
+
+def _flow_options(table: Entry, dim: int, materials: Iterable[str]) -> Keywords:
     readers: Readers = {
-        "viscosity": Entry.positive,
-        "density": Entry.not_negative,
-        "force": lambda entry: entry.vector(dim, coordinates(dim)),
+        "viscosity": _by_material(Entry.positive, materials),
+        "density": _by_material(Entry.not_negative, materials),
+        "force": _by_material(lambda entry: entry.vector(dim, coordinates(dim)), materials),
+        "surface_tension": Entry.not_negative,
         "order": lambda entry: checks.integer(entry.count(), "The order", 2, MAX_ORDER),
         "extension": lambda entry: _EXTENSIONS[entry.word(_EXTENSIONS)],
         "nitsche_penalty": Entry.positive,
@@ -117,18 +130,20 @@ class Case:
             root = Entry(path, value=load_tables(path))
         self._root = root
         _check_version(root["version"])  # first, as a newer format may have new keys
-        root.table(("version", "grid", "fluid", "solid", "refine", "flow", "boundary", "solver"))
+        root.table(("version", "grid", "fluid", "solid", "material", "patch", "refine", "flow", "boundary", "solver"))
         if not root["grid"]:
             raise root["grid"].error("This table is missing. It gives lower, upper and cells.")
         counts = root["grid"]["cells"] if cells is None else Entry(path, "--cells", cells)
         self.grid = _grid(root["grid"], counts)
         self.root_fraction = _root_fraction(root["grid"]["root_fraction"])
         self.shape = read_shape(root["fluid"], root["solid"], self.grid.dim)
+        self._materials = read_named(root["material"], self.grid.dim)
+        self._patches = read_named(root["patch"], self.grid.dim)
         self._refinements = read_refinements(root["refine"], self.grid.dim)
-        self.flow_options = _flow_options(root["flow"], self.grid.dim)
+        self.flow_options = _flow_options(root["flow"], self.grid.dim, self._materials)
         self._order = self.flow_options.get("order", 2)
         self.solver_options = _solver_options(root["solver"])
-        self._boundary = Boundary(root["boundary"], self.grid.dim, self.shape)
+        self._boundary = Boundary(root["boundary"], self.grid.dim, self.shape, self._patches)
         with counts.blamed():
             check_memory(self.grid, self.shape, self._order)
 
@@ -144,8 +159,8 @@ class Case:
         return trees
 
     def domain(self) -> Domain:
-        with self._either(*(self._root[key] for key in ("grid", "fluid", "solid"))).blamed():
-            geometry = Geometry.of(self.grid, self.shape)
+        with self._either(*(self._root[key] for key in ("grid", "fluid", "solid", "material", "patch"))).blamed():
+            geometry = Geometry.of(self.grid, self.shape, self._materials, self._patches)
             domain = Domain.on_trees(geometry, self._trees(geometry), self.root_fraction)
         if self._refinements:
             with self._root["refine"].blamed():
@@ -165,7 +180,14 @@ class Case:
     def check_values(self, domain: Domain) -> None:
         """Evaluates each expression where it applies."""
         self._boundary.check_values(domain)
-        check_finite(self._root["flow"]["force"], self.flow_options.get("force", ()), dx(domain=domain))
+        entry = self._root["flow"]["force"]
+        force = self.flow_options.get("force", ())
+        if not isinstance(force, dict):
+            check_finite(entry, force, dx(domain=domain))
+            return
+        for material in domain.materials:
+            key = material if material in force else REST
+            check_finite(entry[key], force.get(key, ()), dx(material, domain=domain))
 
     def solve(self, problem: Stokes, info: Info) -> Flow:
         try:

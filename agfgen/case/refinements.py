@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from agfgen.case.entry import Entry
-from agfgen.case.shapes import MOVES, READERS, read_table
+from agfgen.case.shapes import MOVES, READERS, read_table, tables_of
 from agfgen.domain.cures import Cure
 from agfgen.domain.refinement import Where
 
@@ -42,10 +42,7 @@ def _refinement(table: Entry, dim: int) -> Refinement:
 
 
 def read_refinements(entry: Entry, dim: int) -> list[Refinement]:
-    if not entry:
-        return []
-    tables = [entry] if isinstance(entry.value, dict) else entry.items("[[refine]] tables")
-    return [_refinement(table, dim) for table in tables]
+    return [_refinement(table, dim) for table in tables_of(entry)]
 
 
 def as_table(cure: Cure) -> str:

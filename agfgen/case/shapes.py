@@ -1,4 +1,4 @@
-"""Reads the [[fluid]] and [[solid]] tables. `READERS` has one function for each key that makes a shape."""
+"""Reads the tables that hold shapes. `READERS` has one function for each key that makes a shape."""
 
 import math
 import operator
@@ -175,11 +175,28 @@ def read_table(table: Entry, dim: int) -> Shape:
     return _shape(table, Setting(dim))
 
 
-def _united(entry: Entry, dim: int) -> Shape | None:
+def tables_of(entry: Entry) -> list[Entry]:
+    """A single [table] serves as a list of one."""
     if not entry:
-        return None
-    tables = [entry] if isinstance(entry.value, dict) else entry.items(f"[[{entry.key}]] tables")
+        return []
+    return [entry] if isinstance(entry.value, dict) else entry.items(f"[[{entry.key}]] tables")
+
+
+def _united(entry: Entry, dim: int) -> Shape | None:
+    tables = tables_of(entry)
     return _joined(operator.or_, [read_table(table, dim) for table in tables]) if tables else None
+
+
+def read_named(entry: Entry, dim: int) -> dict[str, Shape]:
+    """The [[material]] or the [[patch]] tables."""
+    shapes: dict[str, Shape] = {}
+    for table in tables_of(entry):
+        shape = read_table(table, dim)
+        name = _name(table["name"])
+        if name in shapes:
+            raise table["name"].error(f"{name!r} is the name of two tables. Join their shapes with union = […].")
+        shapes[name] = shape
+    return shapes
 
 
 def read_shape(fluids: Entry, solids: Entry, dim: int) -> Shape | None:

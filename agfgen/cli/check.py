@@ -26,5 +26,7 @@ def _check(case: Case, options: argparse.Namespace, console: Console) -> tuple[R
         "regions": domain.mesh.region_count,
         "area": domain.boundary.areas,
     }
+    if len(domain.mesh.material_names) > 1:
+        facts["materials"] = dict(zip(domain.mesh.material_names, domain.mesh.material_volumes.tolist(), strict=True))
     report = results.save(console, facts, domain, domain=domain)
     return report, f"{domain}\n\nEvery boundary has its condition. A run has {unknowns:,} unknowns."

@@ -22,11 +22,12 @@ class Derivative(NamedTuple):
 
 
 class Integrand(Lowering):
-    """The graph of expressions under a measure of one kind: dx, ds or dS."""
+    """The graph of expressions under a measure of one kind: dx, ds, dS or dI."""
 
     def __init__(self, expressions: Sequence[sp.Expr], kind: str, dim: int) -> None:
         super().__init__(dim)
         self.kind = kind
+        self._has_sides = kind in ("dS", "dI")
         self.inputs: list[Field | Sample | Place] = []  # what is evaluated before the kernel runs, by slot
         self.spaces: dict[int, Any] = {}  # the Space of each role, a class that this layer cannot import
         self.roots = tuple(self(expression) for expression in expressions)  # the node of each
@@ -42,19 +43,19 @@ class Integrand(Lowering):
         return super().lower(expression)
 
     def terminal(self, terminal: Terminal) -> int:
-        if isinstance(terminal, Place) and (self.kind != "dS" or terminal.axis >= self.dim):
+        if isinstance(terminal, Place) and (not self._has_sides or terminal.axis >= self.dim):
             return self(sp.Symbol(AXES[terminal.axis]))
         if isinstance(terminal, Sample | Place):
             return self._input(terminal)
-        if getattr(terminal, "side", "") and self.kind != "dS":
+        if getattr(terminal, "side", "") and not self._has_sides:
             raise AgfgenError(
-                f"{terminal} has a side, as jump, avg and restrict give it, which means nothing outside dS."
+                f"{terminal} has a side, as jump, avg and restrict give it, which means nothing outside dS and dI."
             )
         if isinstance(terminal, Size):
             return self.constant(terminal)
         if isinstance(terminal, Normal):
             if self.kind == "dx":
-                raise AgfgenError(f"The normal {terminal} exists only on ds and dS, not inside the domain.")
+                raise AgfgenError(f"The normal {terminal} exists only on ds, dS and dI, not inside the domain.")
             sign = self.graph.number(-1 if terminal.side == MINUS else 1)
             return self.graph.mul(sign, self.graph.node("normal", data=terminal.axis))
         if isinstance(terminal, Field):

@@ -10,7 +10,7 @@ from agfgen.codegen.terms import Terms
 from agfgen.elements import tables
 from agfgen.elements.element import Element
 
-_KINDS = {"dx": "cell", "ds": "boundary", "dS": "interior_facet"}
+_KINDS = {"dx": "cell", "ds": "boundary", "dS": "interior_facet", "dI": "boundary"}
 
 
 def integrand_source(integrand: Integrand, terms: Terms) -> Source:

@@ -30,7 +30,7 @@ _FAILURES = {
 }
 
 
-def _check(shape: PackedShape, report: Struct) -> None:
+def check_report(shape: PackedShape, report: Struct) -> None:
     if report.address.failure:
         where = np.array(list(report.address.where)[: shape.lattice.grid.dim])
         raise AgfgenError(_FAILURES[report.address.failure].format(shape.lattice.describe(where)))
@@ -48,7 +48,7 @@ def classify(shape: PackedShape, box: Integers) -> Integers:
         cutter.classify(
             shape, [lower[0] + start, *lower[1:]], [lower[0] + stop, *upper[1:]], report, states[start:stop]
         )
-        _check(shape, report)
+        check_report(shape, report)
 
     slabs = spans(len(states) if states.size else 0, 16 if states.ndim == 3 else 128)
     with stage("finding the walls", minor=True):
@@ -67,7 +67,7 @@ def classify_cells(shape: PackedShape, positions: Integers, rim: float = 0, want
         start, stop = span
         report = Struct("agf_points")
         cutter.classify_cells(shape, stop - start, positions[start:stop], rim, flags, report, states[start:stop])
-        _check(shape, report)
+        check_report(shape, report)
 
     parallel_map(classify_span, spans(len(positions), 10_000))
     return states
@@ -88,12 +88,30 @@ def distances(shape: PackedShape, coordinates: Floats) -> tuple[Floats, Integers
     return gaps, labels
 
 
+def is_flush(places: Floats, normals: Floats) -> Flags:
+    """Whether points of walls, (points, dim), lie in a facet of their cell."""
+    return np.asarray(np.any((places == (normals > 0)) & (abs(normals) > 1 - 1e-12), axis=1))
+
+
 @cache
 def _gauss_table(largest: int) -> Floats:
     table = np.zeros((largest + 1, 2, MAX_GAUSS))
     for count in range(1, largest + 1):
         table[count, :, :count] = gauss(count)
     return table
+
+
+class Choice(NamedTuple):
+    """Keeps each member of a CutSet to parts of cells. The members are those of an `agf_choice`."""
+
+    splits: Struct
+    rows: Integers
+    parts: Integers
+    maps: Floats
+
+    def struct(self, members: Selection) -> Struct:
+        rows, parts, maps = (np.ascontiguousarray(column[members]) for column in self[1:])
+        return Struct("agf_choice", splits=self.splits, rows=rows, parts=parts, maps=maps)
 
 
 class _Points(NamedTuple):
@@ -137,7 +155,10 @@ class CutSet:
     say how much of each is inside the shape. `usual` holds the rules that are made at once.
     """
 
-    def __init__(self, shape: PackedShape, positions: Integers, axis: int = -1, end: int = 0) -> None:
+    def __init__(
+        self, shape: PackedShape, positions: Integers, axis: int = -1, end: int = 0, choice: Choice | None = None
+    ) -> None:
+        self._choice = choice
         self.lattice = shape.lattice
         self.dim = shape.lattice.grid.dim
         self.shape = shape
@@ -146,7 +167,7 @@ class CutSet:
         self.positions = np.ascontiguousarray(positions + end * (np.arange(self.dim) == axis), np.int32)
         self.full = float(np.prod(self.lattice.spacing) / (self.lattice.spacing[axis] if axis >= 0 else 1))
         self._member_dim = self.dim - 1 if axis >= 0 else self.dim
-        self.usual = self._cut(USUAL_COUNT, self.positions)
+        self.usual = self._cut(USUAL_COUNT)
         fractions = self.usual.inner.sums() / self.full
         self.fractions = np.where(fractions > FULL, 1, fractions)
         self._kept = {USUAL_COUNT: self.usual}
@@ -157,7 +178,9 @@ class CutSet:
         """A shape that only touches a face, or another shape, can leave a wall of the size of rounding."""
         return float(1e-14 * np.prod(self.lattice.spacing) / self.lattice.spacing.max())
 
-    def _run(self, count: int, positions: Integers) -> _Points:
+    def _run(self, count: int, members: Integers) -> _Points:
+        positions = self.positions[members]
+        choice = self._choice and self._choice.struct(members)
         dim = self.dim
         cutter = load(self.shape.cutter)
         points = Struct("agf_points")
@@ -167,15 +190,20 @@ class CutSet:
         orders = [count, 2 * count, 3 * count]
         try:
             table = _gauss_table(max(orders[-1], 8))
-            cutter.cut(self.shape, len(positions), positions, self.axis, orders, table, points, ends[1:], unresolved)
-            _check(self.shape, points)
+            results = points, ends[1:], unresolved
+            cutter.cut(self.shape, len(positions), positions, self.axis, choice, orders, table, *results)
+            check_report(self.shape, points)
             inner, walls = (
                 np.frombuffer(ffi.buffer(buffer.data, 8 * width * buffer.size)).reshape(-1, width).T.copy()
                 for buffer, width in ((points.address.volume, dim + 1), (points.address.wall, 2 * dim + 2))
             )
         finally:
             cutter.release(points)
-        return _Points(inner, walls, np.diff(ends, axis=0).T, unresolved)
+        counts = np.diff(ends, axis=0).T
+        if self.shape.relabel and walls.size:
+            corners = np.repeat(positions, counts[1], axis=0)
+            walls[-1] = self.shape.relabel(corners, walls[:dim].T, walls[dim + 1 : -1].T, walls[-1].astype(np.int32))
+        return _Points(inner, walls, counts, unresolved)
 
     def _inner_rule(self, points: _Points) -> Rule:
         dim = self.dim
@@ -203,12 +231,13 @@ class CutSet:
         stop = np.append(start, len(keys))[1:]
         return Rule(table[:dim], table[dim], start, stop, table[dim + 1 : -1]), keys[start]
 
-    def _cut(self, count: int, positions: Integers) -> Cut:
-        """With `count` Gauss points on the innermost lines."""
-        parts = spans(len(positions), 48 if self._member_dim == 3 else 256) or [(0, 0)]
+    def _cut(self, count: int, members: Integers | None = None) -> Cut:
+        """Of some members or of all, with `count` Gauss points on the innermost lines."""
+        chosen = np.arange(len(self.positions)) if members is None else members
+        parts = spans(len(chosen), 48 if self._member_dim == 3 else 256) or [(0, 0)]
 
         def cut_part(span: tuple[int, int]) -> _Points:
-            return self._run(count, positions[slice(*span)])
+            return self._run(count, chosen[slice(*span)])
 
         with stage("cutting cells" if self.axis < 0 else "cutting facets", minor=True):
             chunks = parallel_map(counted(cut_part, len(parts)), parts)
@@ -225,10 +254,10 @@ class CutSet:
         count = max(point_count(degree), USUAL_COUNT)
         if count not in self._kept and len(self.usual.inner.weights) * self._growth(degree) > _KEPT_POINTS:
             needed, numbers = np.unique(members, return_inverse=True)
-            return self._cut(count, self.positions[needed]), numbers
+            return self._cut(count, needed), numbers
         with self._lock:
             if count not in self._kept:
-                self._kept[count] = self._cut(count, self.positions)
+                self._kept[count] = self._cut(count)
         return self._kept[count], members
 
     def inner_batch(self, members: Integers, sides: tuple[Integers, ...]) -> CellBatch:
@@ -249,7 +278,7 @@ class CutSet:
             views=self.shape.views,
         )
 
-    def wall_batch(self, members: Integers, labels: Integers, pieces: Integers) -> CellBatch:
+    def wall_batch(self, members: Integers, labels: Integers, sides: tuple[Integers, ...]) -> CellBatch:
         """The wall with a given label in each of some members."""
 
         def rule(degree: int, entities: Selection) -> Rule:
@@ -258,7 +287,7 @@ class CutSet:
 
         counts = self.usual.walls_at(members, labels).counts
         return CellBatch(
-            (pieces,),
+            sides,
             rule,
             cost=lambda degree: counts * self._growth(degree),
             is_whole=False,

@@ -1,39 +1,40 @@
-"""Which facets are wet: those between cells, on the box, and on periodic seams."""
+"""Which facets are wet: those between pieces, on the box, and on periodic seams."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from agfgen.arrays import Flags, Floats, Integers
-from agfgen.cut.cutter import INSIDE, UNDECIDED, CutSet
+from agfgen.arrays import Flags, Floats, Integers, ranges
+from agfgen.cut.cutter import CutSet
 from agfgen.cut.layout import Layout
+from agfgen.cut.pieces import Pieces
 from agfgen.cut.tree import PackedShape, View
 from agfgen.mesh.forest import Forest, Pairs
 from agfgen.mesh.leaves import rows_by_level
-from agfgen.shapes.regions import Region
 
 
 @dataclass(frozen=True)
 class Facets:
-    """The wet facets of some cells, at one end of an axis. They have one level, which is that of the finer cell.
+    """The wet facets of some pieces, at one end of an axis.
 
-    While a grid is being cut, cells are numbers of leaves. In a CutMesh they are numbers of pieces.
+    They have one level, which is that of the finer cell, and each side has one material.
     """
 
     axis: int
     end: int
-    sides: tuple[Integers, ...]  # (facets,) each: their cells, and for interior facets then the cells behind them
+    sides: tuple[Integers, ...]  # (facets,) each: their pieces, and for interior facets then the pieces behind them
     fractions: Floats  # (facets,)
     cut: CutSet
     members: Integers  # (facets,): each one's number in `cut`, or -1 if it is surely whole
     joins_levels: bool = False  # whether the cells on their two sides differ in level
+    at_seam: bool = False
 
     def __len__(self) -> int:
         return len(self.fractions)
 
     @property
-    def cells(self) -> Integers:
+    def pieces(self) -> Integers:
         return self.sides[0]
 
     @property
@@ -43,80 +44,112 @@ class Facets:
     def where(self, keep: Flags) -> "Facets":
         if keep.all():
             return self
-        sides = tuple(cells[keep] for cells in self.sides)
+        sides = tuple(pieces[keep] for pieces in self.sides)
         return replace(self, sides=sides, fractions=self.fractions[keep], members=self.members[keep])
 
     def renumbered(self, old_to_new: Integers) -> "Facets":
-        """Less the facets of cells whose new number is -1."""
-        moved = replace(self, sides=tuple(old_to_new[cells] for cells in self.sides))
-        return moved.where(moved.cells >= 0)
+        """Less the facets of pieces whose new number is -1."""
+        moved = replace(self, sides=tuple(old_to_new[pieces] for pieces in self.sides))
+        return moved.where(np.minimum.reduce(moved.sides) >= 0)
 
 
 class FacetFinder:
-    """Finds those of a rank's own leaves, level by level. `states` is INSIDE or UNDECIDED for each of the forest's."""
+    """Finds those of a rank's own pieces. A piece `is_inside` if it surely fills its leaf, and no wall comes near."""
 
-    def __init__(self, layout: Layout, forest: Forest, states: Integers) -> None:
-        self.layout = layout
-        self.region = layout.region
-        self.forest = forest
-        self.states = states
+    def __init__(
+        self, layout: Layout, forest: Forest, pieces: Pieces, piece_to_leaf: Integers, is_inside: Flags
+    ) -> None:
+        self._layout = layout
+        self._regions = layout.regions
+        self._forest = forest
+        self._pieces = pieces
+        self._piece_to_leaf = piece_to_leaf
+        self._is_own = forest.owned[piece_to_leaf]
+        self._is_inside = is_inside
         self._shapes: dict[tuple[int, ...], PackedShape] = {}
 
-    def _seen_from(self, level: int, *sides: int) -> PackedShape:
-        if (level, *sides) not in self._shapes:
-            self._shapes[level, *sides] = self.layout.pack(level, *(View(self.region, side) for side in sides))
-        return self._shapes[level, *sides]
+    def pairs(self, axis: int) -> Pairs:
+        """Of pieces whose leaves share a facet."""
+        pairs = self._forest.pairs(axis)
+        if len(self._pieces) == len(self._forest):
+            return pairs
+        counts = np.bincount(self._piece_to_leaf, minlength=len(self._forest)).astype(np.int32)
+        firsts = np.cumsum(counts, dtype=np.int32) - counts
+        below, rows = ranges(firsts[pairs.below], counts[pairs.below])
+        above, more_rows = ranges(firsts[pairs.above[rows]], counts[pairs.above[rows]])
+        return Pairs(below[more_rows], above, pairs.at_seam[rows[more_rows]])
 
-    def _across_seam(self, level: int, axis: int, end: int, beyond: Region) -> PackedShape:
-        grid = self.forest.grid
-        side = 2 * end - 1
-        period = side * grid.cells[axis] * (np.arange(grid.dim) == axis)
-        return self.layout.pack(level, View(self.region, -side), View(beyond, side, period))
+    def _alike(self, *sides: Integers) -> Iterator[tuple[int, list[int], Integers]]:
+        """Rows in groups, after the level of their facets and each side's material. Joins of two levels are apart."""
+        levels = self._pieces.leaves.levels[sides[0]] + self._pieces.leaves.levels[sides[-1]]
+        for twice_the_level, rows in rows_by_level(levels):
+            level = (twice_the_level + 1) // 2
+            if not self._regions.materials:
+                yield level, [0] * len(sides), rows
+                continue
+            counts = (self._regions.material_count,) * len(sides)
+            kinds = np.ravel_multi_index([self._pieces.materials[pieces[rows]] for pieces in sides], counts)
+            for kind in np.flatnonzero(np.bincount(kinds)).tolist():
+                yield level, list(map(int, np.unravel_index(kind, counts))), rows[kinds == kind]
+
+    def _period(self, axis: int, end: int) -> Integers:
+        grid = self._forest.grid
+        return (2 * end - 1) * grid.cells[axis] * (np.arange(grid.dim) == axis)
+
+    def _between(self, level: int, materials: list[int], seam_axis: int) -> PackedShape:
+        key = level, *materials, seam_axis
+        if key not in self._shapes:
+            shift = self._period(seam_axis, 1) if seam_axis >= 0 else 0
+            views = *self._regions.views(materials[0], -1), *self._regions.views(materials[1], 1, shift)
+            self._shapes[key] = self._layout.pack(level, *views)
+        return self._shapes[key]
 
     def _facets(self, shape: PackedShape, axis: int, end: int, sides: tuple[Integers, ...], unsure: Flags) -> Facets:
         """Only the `unsure` ones are cut. The others are whole."""
-        near, *far = (self.forest.leaves[leaves[unsure]] for leaves in sides)
-        cut = CutSet(shape, (near.facing(far[0], axis, end) if far else near).positions, axis, end)
+        cut = self._pieces.cut(shape, [pieces[unsure] for pieces in sides], axis, end)
         fractions = np.ones(len(unsure))
         fractions[unsure] = cut.fractions
         members = np.full(len(unsure), -1, np.int32)
         members[unsure] = np.arange(len(cut.fractions))
-        levels = {self.forest.leaves.levels[leaves[0]] for leaves in sides if len(leaves)}
+        levels = {self._pieces.leaves.levels[pieces[0]] for pieces in sides if len(pieces)}
         return Facets(axis, end, sides, fractions, cut, members, joins_levels=len(levels) > 1).where(fractions > 0)
 
-    def _alike(self, pairs: Pairs) -> Iterator[tuple[int, Integers, Integers]]:
-        """In groups by the level of their facets, which comes first, and by whether the two leaves' levels differ."""
-        levels = self.forest.leaves.levels
-        for sum_of_levels, rows in rows_by_level(levels[pairs.below] + levels[pairs.above]):
-            yield (sum_of_levels + 1) // 2, pairs.below[rows], pairs.above[rows]
+    def between(self, axis: int, pairs: Pairs) -> Iterator[Facets]:
+        """Of those pairs whose lower piece is this rank's."""
+        is_own = self._is_own[pairs.below]
+        is_split = self._pieces.piece_to_split >= 0
+        for at_seam in (False, True):
+            all_below, all_above, _ = pairs.where(is_own & (pairs.at_seam == at_seam))
+            for level, materials, rows in self._alike(all_below, all_above):
+                below = all_below[rows]
+                above = all_above[rows]
+                either = np.logical_and if at_seam or materials[0] != materials[1] else np.logical_or
+                is_whole = either(self._is_inside[below], self._is_inside[above])
+                if len(self._pieces.splits):
+                    is_whole &= ~is_split[below] & ~is_split[above]
+                shape = self._between(level, materials, axis if at_seam else -1)
+                yield replace(self._facets(shape, axis, 1, (below, above), ~is_whole), at_seam=at_seam)
 
-    def interior(self, axis: int, pairs: Pairs) -> Iterator[Facets]:
-        """Between the pairs whose lower leaf is this rank's. Those on a periodic seam are apart from the others."""
-        is_own = self.forest.owned[pairs.below]
-        is_undecided = self.states == UNDECIDED
-        for level, below, above in self._alike(pairs.where(is_own & ~pairs.at_seam)):
-            unsure = is_undecided[below] & is_undecided[above]
-            yield self._facets(self._seen_from(level, -1, 1), axis, 1, (below, above), unsure)
-        for level, below, above in self._alike(pairs.where(is_own & pairs.at_seam)):
-            unsure = is_undecided[below] | is_undecided[above]
-            yield self._facets(self._across_seam(level, axis, 1, self.region), axis, 1, (below, above), unsure)
-
-    def _layer(self, axis: int, end: int) -> Iterator[tuple[int, Integers]]:
-        """The leaves at one end of an axis, after their level."""
-        leaves = self.forest.leaves
-        layer = np.flatnonzero(leaves.at_end(axis, end) & self.forest.owned).astype(np.int32)
-        return ((level, layer[rows]) for level, rows in rows_by_level(leaves.levels[layer]))
+    def _layer(self, axis: int, end: int) -> Iterator[tuple[int, list[View], Integers]]:
+        """The pieces at one end of an axis, after their level and their material as it is seen from within."""
+        layer = np.flatnonzero(self._pieces.leaves.at_end(axis, end) & self._is_own).astype(np.int32)
+        for level, (material,), rows in self._alike(layer):
+            yield level, self._regions.views(material, 1 - 2 * end), layer[rows]
 
     def box_face(self, axis: int, end: int) -> Iterator[Facets]:
-        for level, cells in self._layer(axis, end):
-            shape = self._seen_from(level, 1 - 2 * end)
-            yield self._facets(shape, axis, end, (cells,), self.states[cells] == UNDECIDED)
+        for level, views, pieces in self._layer(axis, end):
+            key = level, int(self._pieces.materials[pieces[0]]), end
+            if key not in self._shapes:
+                self._shapes[key] = self._layout.pack(level, *views)
+            yield self._facets(self._shapes[key], axis, end, (pieces,), ~self._is_inside[pieces])
 
     def seam_wall(self, axis: int, end: int) -> Iterator[Facets]:
         """Where fluid at one end of a periodic axis faces solid at the other."""
-        for level, cells in self._layer(axis, end):
-            facing = self.forest.beside(self.forest.leaves[cells], axis, end)
-            exposed = cells[(facing < 0) | (self.states[facing] != INSIDE)]
-            shape = self._across_seam(level, axis, end, ~self.region)
+        is_full = np.zeros(len(self._forest) + 1, bool)  # the last stands for no leaf
+        is_full[self._piece_to_leaf[self._is_inside]] = True
+        beyond = View(~self._regions.domain, 2 * end - 1, self._period(axis, end))
+        for level, views, pieces in self._layer(axis, end):
+            exposed = pieces[~is_full[self._forest.beside(self._pieces.leaves[pieces], axis, end)]]
+            shape = self._layout.pack(level, *views, beyond)
             facets = self._facets(shape, axis, end, (exposed,), np.ones(len(exposed), bool))
             yield facets.where(facets.fractions > 100 * shape.lattice.tolerance)

@@ -14,11 +14,11 @@ _NEARBY = 1e-3  # of a surface's size; those further apart cannot be in contact
 _MANY_TRIANGLES = 48
 
 
-def _is_fusible(region: Region) -> bool:
+def is_fusible(region: Region) -> bool:
     return isinstance(region, Side) and region.wall.kind == POLYHEDRON and region.wall.faces.shells is not None
 
 
-def _placed(wall: Wall, names: list[str]) -> Shells:
+def placed_shells(wall: Wall, names: list[str]) -> Shells:
     """The wall's one shell in the grid's coordinates, with places in `names` as its solids."""
     shells = wall.faces.shells
     vertices = shells.vertices @ np.linalg.inv(wall.placement.matrix).T + wall.placement.origin
@@ -28,7 +28,7 @@ def _placed(wall: Wall, names: list[str]) -> Shells:
     return replace(shells, vertices=vertices, faces=faces, solids=solids)
 
 
-def _side_of(shells: Shells, names: list[str], open_names: frozenset[str]) -> Side:
+def side_of(shells: Shells, names: list[str], open_names: frozenset[str]) -> Side:
     unmoved = Placement(np.eye(3), np.zeros(3))
     return polyhedron(unmoved, tuple(names), shells.vertices[shells.faces], shells.solids, open_names, shells)
 
@@ -36,7 +36,7 @@ def _side_of(shells: Shells, names: list[str], open_names: frozenset[str]) -> Si
 def _joined(walls: list[Wall], subtracts: bool) -> Side | None:
     """The union of the walls' insides, or the first less the others. None if that cannot be made."""
     names = list(dict.fromkeys(name for wall in walls for name in wall.names))
-    parts = [_placed(wall, names) for wall in walls]
+    parts = [placed_shells(wall, names) for wall in walls]
     starts = np.cumsum([0, *(len(part.vertices) for part in parts)])
     owners = np.full(len(parts), -1)
     if subtracts:
@@ -52,7 +52,7 @@ def _joined(walls: list[Wall], subtracts: bool) -> Side | None:
     if len(shells.ends) > 1:
         return None
     open_names = frozenset(name for wall in walls for name in wall.faces.open_names)
-    return _side_of(shells, names, open_names)
+    return side_of(shells, names, open_names)
 
 
 def _convex_cuts(region: Region) -> list[list[Side]]:
@@ -79,7 +79,7 @@ def _is_crossed_often(cut: list[Side], mesh: Wall) -> bool:
     corners = mesh.faces.bounds[list(np.ndindex(2, 2, 2)), range(3)]
     if any(_heights(side, corners).min() > margin for side in cut):
         return False
-    shells = _placed(mesh, list(mesh.names))
+    shells = placed_shells(mesh, list(mesh.names))
     heights = np.array([_heights(side, shells.vertices) for side in cut])
     reaches = np.all([height[shells.faces].min(axis=1) < margin for height in heights], axis=0)
     leaves = heights.max(axis=0)[shells.faces].max(axis=1) > -margin
@@ -102,12 +102,12 @@ def _as_mesh(cut: list[Side], grid: Grid) -> Region:
     vertices = np.array(mesh.vert_properties) + origin
     face_to_plane = np.argmin([abs(_heights(side, vertices))[faces].max(axis=1) for side in cut], axis=0)
     shells = Shells.single(vertices, faces, face_to_plane)
-    return _side_of(shells, [side.wall.name for side in cut], frozenset())
+    return side_of(shells, [side.wall.name for side in cut], frozenset())
 
 
 def _with_planes_as_meshes(members: list[Region], grid: Grid) -> list[Region]:
     """The members of an intersection. Where a plane crosses many triangles, the cutter would part them one by one."""
-    meshes = [member.wall for member in members if isinstance(member, Side) and _is_fusible(member)]
+    meshes = [member.wall for member in members if isinstance(member, Side) and is_fusible(member)]
     changed: list[Region] = []
     for member in members:
         cuts = _convex_cuts(member)
@@ -123,7 +123,7 @@ def _with_planes_as_meshes(members: list[Region], grid: Grid) -> list[Region]:
 def _fused_intersection(members: list[Region], grid: Grid) -> list[Region] | None:
     """Joins one body and the meshes that are taken from it, or those alone. None if there is nothing to join."""
     members = _with_planes_as_meshes(members, grid)
-    sides = [member for member in members if isinstance(member, Side) and _is_fusible(member)]
+    sides = [member for member in members if isinstance(member, Side) and is_fusible(member)]
     lower, upper = np.array([side.wall.faces.bounds for side in sides]).swapaxes(0, 1)
     margins = _NEARBY * (upper - lower).max(axis=1, keepdims=True)
     sides = [side for side, meets in zip(sides, boxes_meet(lower - margins, upper + margins), strict=True) if meets]
@@ -143,7 +143,7 @@ def fused(region: Region, grid: Grid) -> Region:
     if isinstance(region, Side):
         return region
     members = [fused(member, grid) for member in region.members]
-    if any(map(_is_fusible, members)):
+    if any(map(is_fusible, members)):
         # A union is the complement of the intersection of complements.
         factors = [~member for member in members] if region.union else members
         if joined := _fused_intersection(factors, grid):

@@ -1,6 +1,6 @@
 """Packs regions into the arrays that the cutter reads, in the coordinates of one level's cells."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +8,6 @@ import numpy as np
 from agfgen.arrays import Floats, Integers
 from agfgen.codegen.level_set import LoweredLevelSet
 from agfgen.codegen.source import Source
-from agfgen.cut.face_index import cutter_source
 from agfgen.jit.library import Struct, ffi, load, load_all
 from agfgen.mesh.lattice import Lattice
 from agfgen.shapes.regions import LEVEL_SET, PLANE, POLYHEDRON, Group, Region, Side, Wall
@@ -29,6 +28,9 @@ class View(NamedTuple):
 
 MeshSource = Callable[[Wall, Integers | int], Struct]  # gives a wall's `agf_mesh`, for a view's shift
 
+# Gives the labels of points on walls, from the corners of their cells, their places, their normals and the walls' own.
+Relabel = Callable[[Integers, Floats, Floats, Integers], Integers]
+
 
 class PackedShape(Struct):
     """An `agf_shape`, with the views and the lattice that it was packed for, and the cutter that can read it."""
@@ -36,23 +38,25 @@ class PackedShape(Struct):
     lattice: Lattice
     views: tuple[View, ...]
     cutter: Source
+    relabel: Relabel | None = None
 
 
 class _Packer:
     """Flattens the intersection of some views into a tree, in which each node is followed by its descendants."""
 
-    def __init__(self, lattice: Lattice, names: Sequence[str], views: Sequence[View], mesh_of: MeshSource) -> None:
+    def __init__(self, lattice: Lattice, views: Sequence[View], mesh_of: MeshSource) -> None:
         self.lattice = lattice
         self._mesh_of = mesh_of
-        self.labels = {name: label for label, name in enumerate(names)}
         self.nodes: list[list[int]] = []  # each is its kind, its wall, box or side, and the size of its subtree
         self.boxes: list[Floats] = []  # each is (2, dim), in cells
         self.walls: list[Wall] = []
+        self.ranks: list[int] = []  # for each wall, the first view that has it
         self.maps: list[Floats] = []  # for each wall, (dim, dim + 1): the affine map from cells to its coordinates
         self.meshes: dict[int, Struct] = {}  # by the number of the wall
         self._key_to_wall: dict[tuple[object, ...], int] = {}
         root = self._open(ALL)
-        for view in views:
+        for rank, view in enumerate(views):
+            self._rank = rank
             self._shift = view.shift
             self._close(self._open(SIDE, view.side), view.region)
         self._close(root)
@@ -132,6 +136,7 @@ class _Packer:
             if wall.kind == POLYHEDRON:
                 self.meshes[len(self.walls)] = self._mesh_of(wall, self._shift)
             self.walls.append(wall)
+            self.ranks.append(self._rank)
             self.maps.append(affine)
         return self._key_to_wall[key], flipped
 
@@ -144,11 +149,12 @@ def _as_integer(pointer: object) -> int:
     return int(ffi.cast("intptr_t", pointer))
 
 
-def pack(lattice: Lattice, names: Sequence[str], views: tuple[View, ...], mesh_of: MeshSource) -> PackedShape:
-    """The intersection of the views, as an `agf_shape`. A wall's label is the place of its name in `names`."""
-    packer = _Packer(lattice, names, views, mesh_of)
+def pack(
+    lattice: Lattice, labels: Mapping[str, int], views: tuple[View, ...], mesh_of: MeshSource, cutter: Source
+) -> PackedShape:
+    """The intersection of the views, as an `agf_shape`. `labels` are those of the walls' names."""
+    packer = _Packer(lattice, views, mesh_of)
     walls = packer.walls
-    cutter = cutter_source(lattice.grid.dim, bool(packer.meshes))
     sources = {index: wall.level_set.source() for index, wall in enumerate(walls) if wall.kind == LEVEL_SET}
     load_all([cutter, *sources.values()])
     constants = {index: _constants(walls[index].level_set) for index in sources}
@@ -166,7 +172,8 @@ def pack(lattice: Lattice, names: Sequence[str], views: tuple[View, ...], mesh_o
         wall_count=len(walls),
         node_count=len(packer.nodes),
         kinds=np.array([wall.kind for wall in walls], np.int32),
-        labels=np.array([packer.labels[wall.name] for wall in walls], np.int32),
+        labels=np.array([labels[wall.name] for wall in walls], np.int32),
+        ranks=np.array(packer.ranks, np.int32),
         maps=np.array(packer.maps, float),
         callbacks=callbacks,
         nodes=np.array(packer.nodes, np.int32),

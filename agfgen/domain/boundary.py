@@ -37,13 +37,15 @@ def _areas(mesh: CutMesh, unit: Callable[[CutSet], float]) -> Floats:
     """(faces of the box + 1, names + 1): by face and by wall. The last row and the last column are for none."""
     count = len(mesh.names)
     areas = np.zeros((2 * mesh.dim + 1, count + 1))
-    for level in mesh.cut_cells.levels:
-        areas[-1, :-1] += np.bincount(level.walls.labels, level.walls.areas, count) / unit(level.cut)
+    for group in mesh.cut_cells.groups:
+        walls = group.walls.below(count)
+        areas[-1, :-1] += np.bincount(walls.labels, walls.areas, count) / unit(group.cut)
     for facets, _, labels in mesh.beyond_seams:
         areas[-1, :-1] += np.bincount(labels, facets.areas, count) / unit(facets.cut)
     for wall, facets in mesh.facets.face_parts:
         column = count if wall is None else mesh.names.index(wall)
-        areas[2 * facets.axis + facets.end, column] += facets.fractions.sum() * facets.cut.full / unit(facets.cut)
+        row = -1 if wall in mesh.layout.regions.patches else 2 * facets.axis + facets.end
+        areas[row, column] += facets.fractions.sum() * facets.cut.full / unit(facets.cut)
     return world.total(areas)
 
 
@@ -72,7 +74,7 @@ class Boundary:
         nothing with another is the key of its own part.
     areas : of each name that has any.
     curved : the names and keys of walls that are not planes.
-    patches : the names of open patches of surfaces.
+    patches : the names of the domain's patches, and of open patches of surfaces.
     """
 
     def __init__(self, mesh: CutMesh, walls: list[Wall]) -> None:
@@ -83,8 +85,12 @@ class Boundary:
                 areas[name] += part.area
         self.areas = {name: area for name, area in areas.items() if area}
         curved = {name for wall in walls if wall.kind != PLANE for name in wall.names}
+        if curved:  # the terms for a curved wall hold on a flat one too
+            walled = world.distinct(mesh.cut_cells.walls.labels)
+            curved |= {mesh.names[label] for label in walled} & mesh.layout.regions.patches.keys()
         self.curved = curved | {part_key(None, name) for name in curved}
         self.patches = {name for wall in walls if wall.faces for name in wall.faces.open_names}
+        self.patches |= mesh.layout.regions.patches.keys()
 
     @property
     def names(self) -> list[str]:

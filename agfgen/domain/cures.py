@@ -43,14 +43,11 @@ def cure_for(mesh: CutMesh, coordinates: Floats, spans: Floats, labels: Integers
     box = np.clip([(coordinates - margins).min(axis=0), (coordinates + margins).max(axis=0)], 0, grid.cells)
     in_box = np.prod((box[1] - box[0]) * 2**levels)
 
-    walls = mesh.cut_cells.walls
+    walls = mesh.cut_cells.all_walls
     area = mesh.total(walls.areas[np.isin(walls.labels, labels)].sum())
     along_walls = _LAYERS * area * grid.spacing.max() / grid.spacing.prod() * 2 ** (levels * (grid.dim - 1))
+    names = (*mesh.names, *mesh.material_names)
     if area and along_walls <= max(in_box, _FEW_CELLS):
-        return Cure(
-            tuple(mesh.names[label] for label in np.unique(labels)),
-            (),
-            levels,
-            Size(along_walls, along_walls / _LAYERS),
-        )
+        chosen = tuple(names[label] for label in np.unique(labels))
+        return Cure(chosen, (), levels, Size(along_walls, along_walls / _LAYERS))
     return Cure((), _rounded_outwards(grid.points(box)), levels, Size(in_box, 0))

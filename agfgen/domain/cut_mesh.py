@@ -1,57 +1,61 @@
 """The domain as a table of pieces. This is all that spaces, assembly and solvers see of the geometry."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from agfgen.arrays import Flags, Floats, Integers, new_numbers
+from agfgen.arrays import Flags, Floats, Integers
 from agfgen.cut.cutter import distances
 from agfgen.cut.facets import Facets
-from agfgen.cut.layout import Layout
-from agfgen.domain.aggregation import Aggregates, PieceGraph, aggregate
+from agfgen.domain.aggregation import PieceGraph, aggregate
 from agfgen.domain.entities import Entities, number_entities
-from agfgen.domain.tables import CutCells, FacetTables, Links
-from agfgen.mesh.forest import Forest
-from agfgen.mesh.leaves import Leaves
+from agfgen.domain.interfaces import interface_links
+from agfgen.domain.tables import Links, PieceTables
 from agfgen.parallel import world
-from agfgen.parallel.halo import Halo
 from agfgen.parallel.threads import Item, Result, parallel_map
 
 
-@dataclass(eq=False, repr=False)
 class CutMesh:
-    """A piece is the part of the domain in one leaf. Pieces are in the order of their leaves.
+    """A piece is one connected part of one material in one leaf. The tables are those of `PieceTables`.
 
     A rank knows its `owned` pieces and a halo of others. Only its own have rules.
     """
 
-    forest: Forest
-    piece_to_leaf: Integers  # (pieces,)
-    fractions: Floats  # (pieces,): how much of its leaf each fills; exactly 1 for a whole cell
-    regions: Integers  # (pieces,): the connected part of the domain, numbered alike on all ranks
-    region_count: int
-    halo: Halo
-    links: Links
-    cut_cells: CutCells
-    facets: FacetTables
-    layout: Layout
-    root_fraction: float
-    leaves: Leaves = field(init=False)  # of each piece
-    owned: Flags = field(init=False)  # (pieces,)
-    aggregates: Aggregates = field(init=False)
-    region_volumes: Floats = field(init=False)  # (regions,)
-    levels: list[int] = field(init=False)  # those that have any piece on any rank, rising
-
-    def __post_init__(self) -> None:
-        self.leaves = self.forest.leaves[self.piece_to_leaf]
-        self.owned = self.forest.owned[self.piece_to_leaf]
+    def __init__(
+        self,
+        tables: PieceTables,
+        regions: Integers,
+        region_count: int,
+        materials: tuple[str, ...],
+        root_fraction: float,
+    ) -> None:
+        self._tables = tables
+        self.forest = tables.forest
+        self.piece_to_leaf = tables.piece_to_leaf
+        self.pieces = tables.pieces
+        self.fractions = tables.fractions
+        self.halo = tables.halo
+        self.links = tables.links
+        self.cut_cells = tables.cut_cells
+        self.facets = tables.facets
+        self.interfaces = tables.interfaces
+        self.layout = tables.pieces.splits.layout
+        self.leaves = tables.pieces.leaves  # of each piece
+        self.materials = tables.pieces.materials  # (pieces,): places in `material_names`
+        self.material_names = materials
+        self.regions = regions  # (pieces,): the connected part of the domain, numbered alike on all ranks
+        self.region_count = region_count
+        self.root_fraction = root_fraction
+        self.owned: Flags = self.forest.owned[self.piece_to_leaf]
+        self.most_in_a_leaf = int(self.largest(np.bincount(self.piece_to_leaf)))  # pieces
         graph = PieceGraph(self.keys, self.leaves, self.links, self.owned, self.halo)
-        self.aggregates = aggregate(self.fractions, graph, self.root_fraction)
-        self.region_volumes = self.sum_by_region(self.fractions * self.leaves.volumes)
+        self.aggregates = aggregate(self.fractions, graph, root_fraction)
+        volumes = self.fractions * self.leaves.volumes
+        self.region_volumes = self.sum_by_region(volumes)
+        self.material_volumes = world.total(np.bincount(self.materials, volumes * self.owned, len(materials)))
         counts = np.bincount(self.leaves.levels, minlength=self.forest.depth + 1)
-        self.levels = np.flatnonzero(world.largest(counts)).tolist()
+        self.levels: list[int] = np.flatnonzero(world.largest(counts)).tolist()  # those with any piece on any rank
 
     def __len__(self) -> int:
         return len(self.fractions)
@@ -62,8 +66,26 @@ class CutMesh:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """Of the boundary, by label: the faces of the box, and then the shapes' walls."""
-        return self.layout.names
+        """Of the boundary, by label: the faces of the box, the shapes' walls, and the patches."""
+        return self.layout.regions.names
+
+    @cached_property
+    def at_interface(self) -> Flags:
+        """(pieces,): whether each has one in a facet. All ranks must first ask together."""
+        counts = np.zeros(len(self))
+        if len(self.material_names) > 1:
+            for facets in self.facets.interfaces:
+                counts[np.concatenate(facets.sides)] = 1
+            self.halo.update(self.halo.add_up(counts, counts.copy()))
+        return counts > 0
+
+    @cached_property
+    def meetings(self) -> list[tuple[int, int]]:
+        """The materials on the first and the second side of the interfaces. All ranks must first ask together."""
+        links = interface_links(self.interfaces, self.facets.interfaces)
+        count = len(self.material_names)
+        codes = world.distinct(self.materials[links.below].astype(int) * count + self.materials[links.above])
+        return [divmod(code, count) for code in codes.tolist()]
 
     @property
     def volume(self) -> float:
@@ -72,7 +94,15 @@ class CutMesh:
     @property
     def keys(self) -> Integers:
         """(pieces,): rising, and the same on every rank that knows the piece."""
-        return self.forest.keys[self.piece_to_leaf]
+        keys = self.forest.keys[self.piece_to_leaf]
+        if self.most_in_a_leaf == 1:
+            return keys
+        return keys * self.most_in_a_leaf + (np.arange(len(keys)) - np.searchsorted(keys, keys))
+
+    @cached_property
+    def contacts(self) -> Links:
+        """The links, and also the pairs of pieces at a rank's own interfaces."""
+        return Links.joined([self.links, interface_links(self.interfaces, self.facets.interfaces)])
 
     @cached_property
     def entities(self) -> Entities:
@@ -81,32 +111,11 @@ class CutMesh:
             entities = number_entities(self.forest, self.leaves, self.links, self.aggregates)
         return entities.agreed(self.halo) if self.forest.depth and world.SIZE > 1 else entities
 
-    def cells_of(self, sides: Sequence[Integers], axis: int) -> list[Leaves]:
-        """Those in which a rule's places count, on each side. At a facet between two levels, both are of the finer."""
-        cells = [self.leaves[pieces] for pieces in sides]
-        if len(cells) == 1 or not self.forest.depth:
-            return cells
-        below, above = cells
-        return [below.facing(above, axis, 1), above.facing(below, axis, 0)]
-
     def only(self, regions: Integers) -> "CutMesh":
         """A mesh of some of the regions, which shares this one's rules."""
         kept = np.isin(self.regions, regions)
-        old_to_new = new_numbers(kept)
-        kept_leaves, piece_to_leaf = np.unique(self.piece_to_leaf[kept], return_inverse=True)
-        return CutMesh(
-            forest=self.forest.only(kept_leaves),
-            piece_to_leaf=piece_to_leaf.astype(np.int32),
-            fractions=self.fractions[kept],
-            regions=np.searchsorted(regions, self.regions[kept]).astype(np.int32),
-            region_count=len(regions),
-            halo=self.halo.renumbered(old_to_new),
-            links=self.links.renumbered(old_to_new),
-            cut_cells=self.cut_cells.renumbered(old_to_new),
-            facets=self.facets.renumbered(old_to_new),
-            layout=self.layout,
-            root_fraction=self.root_fraction,
-        )
+        numbers = np.searchsorted(regions, self.regions[kept]).astype(np.int32)
+        return CutMesh(self._tables.only(kept), numbers, len(regions), self.material_names, self.root_fraction)
 
     # These are collective: all ranks call them, and all get the answer for the whole mesh.
 
@@ -150,9 +159,20 @@ class CutMesh:
 
     # These ask the shape, in grid coordinates.
 
-    def distances(self, coordinates: Floats, level: int = 0) -> tuple[Floats, Integers]:
-        """About how many cells of a level each point is outside the shape, and the label of the nearest wall."""
-        return distances(self.layout.shape(level), np.ldexp(coordinates, level) if level else coordinates)
+    def distances(self, coordinates: Floats, level: int = 0, material: int | None = None) -> tuple[Floats, Integers]:
+        """About how many cells of a level each point is outside the domain or a material, and the nearest label."""
+        return distances(self.layout.shape(level, material), np.ldexp(coordinates, level) if level else coordinates)
+
+    def distances_by_material(self, coordinates: Floats, materials: Integers) -> tuple[Floats, Integers]:
+        """The same in the grid's own cells, with a material for each point."""
+        if len(self.material_names) == 1:
+            return self.distances(coordinates)
+        gaps = np.empty(len(coordinates))
+        labels = np.empty(len(coordinates), np.int32)
+        for material in np.unique(materials).tolist():
+            is_chosen = materials == material
+            gaps[is_chosen], labels[is_chosen] = self.distances(coordinates[is_chosen], material=material)
+        return gaps, labels
 
     @cached_property
     def beyond_seams(self) -> list[tuple[Facets, Floats, Integers]]:
@@ -162,11 +182,9 @@ class CutMesh:
     def _beyond_seam(self, facets: Facets) -> tuple[Floats, Integers]:
         rule = facets.cut.usual.inner[facets.members]
         middles = rule.points[:, (rule.start + rule.stop) // 2].T
-        coordinates = self.leaves[facets.cells].coordinates(middles)
+        level = facets.cut.lattice.level
+        coordinates = self.leaves[facets.pieces].coordinates(middles)
+        own = np.ldexp(coordinates, level)
         coordinates[:, facets.axis] = (1 - facets.end) * self.forest.grid.cells[facets.axis]
-        return self.distances(coordinates, facets.cut.lattice.level)
-
-    def pieces_at(self, coordinates: Floats) -> Integers:
-        """The piece in the leaf at each point, or -1."""
-        leaves = self.forest.find(coordinates).astype(self.piece_to_leaf.dtype)  # or numpy would convert the table
-        return np.where(leaves >= 0, np.searchsorted(self.piece_to_leaf, leaves), -1).astype(np.int32)
+        depths, labels = self.distances(coordinates, level)
+        return depths, self.layout.patched(level, own, labels)

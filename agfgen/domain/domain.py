@@ -1,7 +1,7 @@
 """The domain: a shape on a grid."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,9 +12,9 @@ from agfgen.arrays import Flags, Integers
 from agfgen.domain.boundary import Boundary
 from agfgen.domain.cures import Cure, Spelling
 from agfgen.domain.cut_mesh import CutMesh
-from agfgen.domain.cutting import cut_mesh
+from agfgen.domain.films import cut_without_films
 from agfgen.domain.geometry import Geometry
-from agfgen.domain.locating import at_owners, checked_points, locate
+from agfgen.domain.locating import at_owners, checked_points, inner_places, locate, pieces_at
 from agfgen.domain.refinement import refined
 from agfgen.domain.resolution import shortcomings
 from agfgen.errors import AgfgenError, brief, warn
@@ -26,19 +26,22 @@ from agfgen.shapes.base import Shape
 
 
 def _describe_levels(mesh: CutMesh) -> str:
-    counts = [f"{mesh.count(mesh.leaves.levels == level):,} on {level}" for level in mesh.levels]
+    is_first = np.diff(mesh.piece_to_leaf, prepend=-1) > 0
+    counts = [f"{mesh.count(is_first & (mesh.leaves.levels == level)):,} on {level}" for level in mesh.levels]
     return ", ".join(counts)
 
 
 def _report(grid: Grid, mesh: CutMesh, boundary: Boundary) -> str:
     is_cut = mesh.fractions < 1
-    whole = mesh.count(~is_cut)
-    cut = mesh.count(is_cut)
+    is_first = np.diff(mesh.piece_to_leaf, prepend=-1) > 0
+    whole = mesh.count(~is_cut & is_first)
+    cut = mesh.count(is_cut & is_first)
     roots = mesh.aggregates.piece_to_root
     largest_aggregate = mesh.largest(np.bincount(roots[roots >= 0]))
     rows = {
         "cells": f"{whole:,} whole, {cut:,} cut, {mesh.forest.trees.leaf_count - whole - cut:,} outside",
         **({"cells by level": _describe_levels(mesh)} if mesh.forest.depth else {}),
+        **({"pieces in cut cells": f"{mesh.count(is_cut):,}"} if mesh.most_in_a_leaf > 1 else {}),
         "volume": f"{mesh.volume:.8g}",
         "smallest cut": f"{-mesh.largest(-mesh.fractions):.3g} of a cell" if cut else "none",
         "largest aggregate": f"{largest_aggregate:.0f} cells",
@@ -47,6 +50,12 @@ def _report(grid: Grid, mesh: CutMesh, boundary: Boundary) -> str:
     }
     lines = [f"Domain on {grid}"]
     lines += [f"  {name:<20}{text}" for name, text in rows.items()]
+    if len(mesh.material_names) > 1:
+        lines.append("  material volumes")
+        lines += [
+            f"    {name:<17} {volume:.8g}"
+            for name, volume in zip(mesh.material_names, mesh.material_volumes, strict=True)
+        ]
     if boundary.areas:
         lines.append("  boundary areas")
         lines += [f"    {name:<17} {area:.8g}" for name, area in boundary.areas.items()]
@@ -73,6 +82,10 @@ class Domain:
         What is inside. With none, the domain is the whole box.
     root_fraction : float, optional
         Cells that are filled to this fraction or more are the roots of aggregates.
+    materials : dict, optional
+        From names to shapes, which divide the domain. A later entry wins, and the rest is "bulk".
+    patches : dict, optional
+        From names to shapes. The boundary inside each, wall or face of the box, takes that name instead of its own.
 
     Attributes
     ----------
@@ -86,12 +99,12 @@ class Domain:
     Raises
     ------
     AgfgenError
-        If no part of the box is inside the shape.
+        If no part of the box is inside the shape, or a name is used for two things.
 
     Warns
     -----
     AgfgenWarning
-        If the grid does not resolve a thin part of the shape.
+        If the grid does not resolve a thin part of the shape, or a material or a patch is empty.
 
     Examples
     --------
@@ -101,12 +114,20 @@ class Domain:
     3.14159
     """
 
-    def __init__(self, grid: Grid, shape: Shape | None = None, root_fraction: float = 1.0) -> None:
+    def __init__(
+        self,
+        grid: Grid,
+        shape: Shape | None = None,
+        root_fraction: float = 1.0,
+        *,
+        materials: Mapping[str, Shape] | None = None,
+        patches: Mapping[str, Shape] | None = None,
+    ) -> None:
         if not isinstance(grid, Grid):
             raise AgfgenError(f"A Domain needs a Grid first, not {brief(repr(grid))}.")
         with stage("cutting the grid"):
             fraction = checked_root_fraction(root_fraction)
-            self._cut(Geometry.of(grid, shape), Trees(grid), fraction)
+            self._cut(Geometry.of(grid, shape, materials, patches), Trees(grid), fraction)
         self.warn_of_shortcomings()
 
     @classmethod
@@ -118,13 +139,13 @@ class Domain:
         return domain
 
     def _cut(self, geometry: Geometry, trees: Trees, root_fraction: float) -> None:
-        self.geometry = geometry
         self.grid = geometry.grid
         self.dim = geometry.grid.dim
         self.shape = geometry.shape
         if self.dim == 3 or trees.leaf_count > 10_000:
             clear_cache()  # sympy's cache holds old forms, and through them old domains and their large rules
-        self._set_mesh(cut_mesh(geometry, trees, root_fraction), has_all_regions=True)
+        self.geometry, mesh = cut_without_films(geometry, trees, root_fraction)
+        self._set_mesh(mesh, has_all_regions=True)
 
     def _set_mesh(self, mesh: CutMesh, has_all_regions: bool) -> None:
         self._has_all_regions = has_all_regions
@@ -134,6 +155,12 @@ class Domain:
         self._report = _report(self.grid, mesh, self.boundary)  # now, so that under MPI one rank alone can print it
 
     def warn_of_shortcomings(self, spell: Spelling = Cure.as_call) -> None:
+        for name in self.geometry.regions.materials:
+            if name not in self.materials:
+                warn(f"The material {name!r} has no volume in the domain. Check its position and its units.")
+        for name in self.geometry.regions.patches:
+            if name not in self.boundaries:
+                warn(f"The patch {name!r} holds none of the boundary. Check its position and its units.")
         for message in shortcomings(self.mesh, spell):
             warn(message)
 
@@ -148,8 +175,8 @@ class Domain:
     def _regions_in(self, other: "Domain") -> Integers:
         """Those of a finer domain that lie in this one's cells."""
         pieces = np.flatnonzero(other.mesh.owned)
-        centres = other.mesh.leaves[pieces].points(0.5)
-        found = at_owners(self.mesh, centres, lambda asked: self.mesh.pieces_at(self.grid.coordinates(asked)) + 0.0)
+        points = other.mesh.leaves[pieces].points(inner_places(other.mesh, pieces))
+        found = at_owners(self.mesh, points, lambda asked: pieces_at(self.mesh, self.grid.coordinates(asked)) + 0.0)
         return np.flatnonzero(other.mesh.regions_with(pieces[found >= 0]))
 
     def refine(self, where: str | Sequence[str] | Shape, levels: int = 1) -> "Domain":
@@ -160,7 +187,8 @@ class Domain:
         Parameters
         ----------
         where : str, tuple of str or shape
-            The names of the boundaries whose cells are refined, or a shape that the cells meet.
+            The names of boundaries or of materials, at whose walls or interfaces the cells are refined. Or a shape that
+            the cells meet.
         levels : int, optional
             Those cells become at least this many halvings finer than the grid's. So the order of calls does not matter.
 
@@ -208,6 +236,20 @@ class Domain:
         ['xmin', 'ymin', 'rim']
         """
         return self.boundary.names
+
+    @property
+    def materials(self) -> list[str]:
+        """The names of the materials that are not empty, in their order. "bulk" is the last.
+
+        Examples
+        --------
+        >>> import agfgen as ag
+        >>> ag.Domain(ag.Grid((0, 0), (2, 2), 8), materials={"core": ag.Ball((1, 1), 0.6)}).materials
+        ['core', 'bulk']
+        """
+        return [
+            name for name, volume in zip(self.mesh.material_names, self.mesh.material_volumes, strict=True) if volume
+        ]
 
     def contains(self, points: ArrayLike) -> Flags:
         """Whether points are in the domain or on its boundary.

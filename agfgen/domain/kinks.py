@@ -23,7 +23,7 @@ _UNRESOLVED_AREA = 1e-3  # of a facet. Closing in on a singular point leaves far
 
 def _period(mesh: CutMesh, batch: CellBatch) -> Integers:
     """How many of the grid's cells the '-' side of facets is from where it seems to be: none except on a seam."""
-    is_seam = len(batch.sides) == 2 and mesh.leaves[batch.pieces[:1]].at_end(batch.axis, 1)[0]
+    is_seam = len(batch.sides) == 2 and batch.axis >= 0 and mesh.leaves[batch.pieces[:1]].at_end(batch.axis, 1)[0]
     return is_seam * np.array(mesh.forest.grid.cells) * (np.arange(mesh.dim) == batch.axis)
 
 
@@ -32,7 +32,7 @@ def _level(mesh: CutMesh, batch: CellBatch) -> int:
 
 
 def _positions(mesh: CutMesh, batch: CellBatch) -> Integers:
-    return mesh.cells_of(batch.sides, batch.axis)[0].positions
+    return mesh.pieces.cells_of(batch.sides, batch.axis)[0].positions
 
 
 def _cut_again(mesh: CutMesh, batch: CellBatch, kinks: View) -> tuple[CellBatch, Integers]:
@@ -41,11 +41,14 @@ def _cut_again(mesh: CutMesh, batch: CellBatch, kinks: View) -> tuple[CellBatch,
     beyond = [View(kinks.region, kinks.side, period)] if period.any() else []
     shape = mesh.layout.pack(_level(mesh, batch), *batch.views, kinks, *beyond)
     shape.set(has_kinks=1)
-    cut = CutSet(shape, _positions(mesh, batch), batch.axis, batch.end)
+    if batch.views:
+        cut = mesh.pieces.cut(shape, batch.sides, batch.axis, batch.end)
+    else:  # whole cells or facets, whatever their pieces are
+        cut = CutSet(shape, _positions(mesh, batch), batch.axis, batch.end)
     rough = batch.pieces[cut.usual.unresolved > _UNRESOLVED_AREA]
     members = np.arange(len(batch))
     if batch.labels is not None:
-        return cut.wall_batch(members, batch.labels, batch.pieces), rough
+        return cut.wall_batch(members, batch.labels, batch.sides), rough
     return cut.inner_batch(members, batch.sides), rough
 
 
@@ -63,14 +66,16 @@ def _split(mesh: CutMesh, batches: list[CellBatch], kinks: View, failures: list[
     nearness = {level: _nearness(mesh, kinks, level) for level in {_level(mesh, batch) for batch in batches}}
     for batch in batches:
         is_touched = nearness[_level(mesh, batch)](_positions(mesh, batch)) | _period(mesh, batch).any()
+        if not is_touched.any():
+            yield batch
+            continue
         if not is_touched.all():
             yield batch.only(np.flatnonzero(~is_touched))
-        if is_touched.any():
-            split, rough = _cut_again(mesh, batch.only(np.flatnonzero(is_touched)), kinks)
-            if len(rough):
-                where = mesh.leaves.describe(rough[0])
-                failures.append(f"a switch has no clear slope near {where}, or is far finer than the grid")
-            yield split
+        split, rough = _cut_again(mesh, batch.only(np.flatnonzero(is_touched)), kinks)
+        if len(rough):
+            where = mesh.leaves.describe(rough[0])
+            failures.append(f"a switch has no clear slope near {where}, or is far finer than the grid")
+        yield split
 
 
 def _covered(mesh: CutMesh, batches: list[CellBatch]) -> Zone:

@@ -1,18 +1,17 @@
 """Finds the cells that a refinement halves, from the grid's own downwards, so that it never sees a fine grid whole."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from agfgen import checks
-from agfgen.arrays import Flags, Integers
-from agfgen.cut.cutter import OUTSIDE, UNDECIDED, classify, classify_cells, distances
+from agfgen.arrays import Integers
 from agfgen.cut.layout import Layout
 from agfgen.domain.geometry import Geometry
+from agfgen.domain.targets import InShape, Target, named_targets
 from agfgen.errors import AgfgenError, brief, choices, warn
-from agfgen.mesh.grid import BYTES_PER_CELL, face_name
+from agfgen.mesh.grid import BYTES_PER_CELL
 from agfgen.mesh.lattice import deepest_level
 from agfgen.mesh.leaves import Leaves
 from agfgen.mesh.partition import Partition
@@ -24,7 +23,6 @@ from agfgen.shapes.base import Shape
 Where: TypeAlias = str | Sequence[str] | Shape
 
 _SAMPLE = 20_000  # cells of one level, past which a first search follows only so many
-_RIM = 1e-6  # of the finest cells. A shape that reaches no further into a cell only touches it.
 _BYTES_PER_CUT_CELL = {2: 1_500, 3: 20_000}  # for its rules
 
 
@@ -41,105 +39,43 @@ class _Found(NamedTuple):
     is_complete: bool  # or it is only a sample
 
 
-def _checked_names(where: object, names: tuple[str, ...]) -> tuple[str, ...]:
+def _checked_names(where: object, geometry: Geometry) -> tuple[str, ...]:
+    has_materials = bool(geometry.regions.materials)
+    names = geometry.names + geometry.material_names * has_materials
     listed = [where] if isinstance(where, str) else where
     if not isinstance(listed, tuple | list) or not listed or not all(isinstance(name, str) for name in listed):
         raise AgfgenError(f"refine takes a boundary's name, a tuple of names or a shape, not {brief(repr(where))}.")
     for name in listed:
         if name not in (*names, "*"):
-            raise AgfgenError(f"The domain has no boundary named {brief(repr(name))}. {choices(name, names)}")
+            hint = "Nor has it such a material. " * has_materials + choices(name, names)
+            raise AgfgenError(f"The domain has no boundary named {brief(repr(name))}. {hint}")
     return names if "*" in listed else tuple(listed)
 
 
-@dataclass(frozen=True)
-class _Search:
-    """In the cells of the grid within `box`: for those at the boundaries with some names, or that meet a `target`."""
-
-    box: Integers
-    domain: Layout
-    names: tuple[str, ...]
-    target: Layout | None
-    takes_touched: bool = False  # whether a cell counts that the target only touches
-
-    def _roots(self) -> Integers:
-        """A superset of those that are wanted."""
-        states = classify(self.domain.shape(0), self.box)
-        is_near = states != OUTSIDE
-        if self.target:
-            is_near &= classify(self.target.shape(0), self.box) != OUTSIDE
-        positions = (np.argwhere(is_near) + self.box[0]).astype(np.int32)
-        return positions if self.target else positions[(states[is_near] == UNDECIDED) | self._at_ends(0, positions)]
-
-    @property
-    def _is_named(self) -> Flags:
-        """(labels,)"""
-        return np.array([name in self.names for name in self.domain.names])
-
-    def _rim(self, level: int) -> float:
-        return max(_RIM * 2.0 ** (level - self.domain.depth), 4 * self.domain.shape(level).lattice.tolerance)
-
-    def _states(self, level: int, positions: Integers) -> Integers:
-        """Only named walls leave a cell UNDECIDED. One in its very facet counts too, so the cell is widened."""
-        return classify_cells(self.domain.shape(level), positions, -self._rim(level), self._is_named)
-
-    def _face_named_solid(self, level: int, cells: Leaves, axis: int, end: int) -> Flags:
-        """Across a periodic seam, which is then a wall with that solid's name."""
-        facing = cells.next(axis, end).positions
-        states = self._states(level, facing)
-        facet_middles = facing + np.where(np.arange(cells.grid.dim) == axis, 1 - end, 0.5)
-        _, labels = distances(self.domain.shape(level), facet_middles)
-        return np.asarray((states == UNDECIDED) | ((states == OUTSIDE) & self._is_named[labels]))
-
-    def _at_ends(self, level: int, positions: Integers) -> Flags:
-        """Whether each cell has a named boundary at an end of the box."""
-        cells = Leaves.of_level(self.domain.grid, level, positions)
-        is_at_end = np.zeros(len(cells), bool)
-        for axis, end in np.ndindex(cells.grid.dim, 2):
-            if cells.grid.wraps[axis]:
-                at_seam = np.flatnonzero(cells.at_end(axis, end))
-                is_at_end[at_seam] |= self._face_named_solid(level, cells[at_seam], axis, end)
-            elif face_name(axis, end) in self.names:
-                is_at_end |= cells.at_end(axis, end)
-        return is_at_end
-
-    def _judge(self, level: int, positions: Integers) -> tuple[Flags, Flags]:
-        """Whether each cell is wanted, and whether a wall may cut it."""
-        if self.target:
-            states = classify_cells(self.domain.shape(level), positions)
-            rim = 0 if self.takes_touched else self._rim(level)
-            is_wanted = classify_cells(self.target.shape(level), positions, rim) != OUTSIDE
-            return is_wanted & (states != OUTSIDE), states == UNDECIDED
-        states = self._states(level, positions)
-        is_at_wall = states == UNDECIDED
-        return is_at_wall | (self._at_ends(level, positions) & (states != OUTSIDE)), is_at_wall
-
-    def run(self, trees: Trees, most: float) -> _Found:
-        """It follows at `most` so many cells on each level. The size counts only what the `trees` do not have yet."""
-        dim = trees.grid.dim
-        layouts = [layout for layout in (self.domain, self.target) if layout]
-        random = np.random.default_rng(0)
-        positions = self._roots()
-        split = []
-        weight = 1.0  # how many cells each one in the sample stands for
-        cells = cut_cells = 0.0
-        for level in range(self.domain.depth):
-            if len(positions) > most:
-                weight *= len(positions) / most
-                positions = positions[np.sort(random.choice(len(positions), int(most), replace=False))]
-            is_wanted, is_cut = self._judge(level, positions)
-            positions = positions[is_wanted]
-            is_new = ~trees.is_split(trees.find(Leaves.of_level(trees.grid, level, positions)))
-            cells += weight * is_new.sum() * (2**dim - 1)
-            cut_cells += weight * (is_new & is_cut[is_wanted]).sum() * (2 ** (dim - 1) - 1)
-            split.append(positions)
-            for layout in layouts:
-                layout.split.append(positions)
-            if level + 1 < self.domain.depth:
-                positions = children_of(positions)
-        return _Found(split, Size(cells, cut_cells), is_complete=weight == 1)
-
-    def afresh(self) -> "_Search":
-        return replace(self, domain=self.domain.following([]), target=self.target and self.target.following([]))
+def _follow(targets: list[Target], layouts: list[Layout], trees: Trees, box: Integers, most: float) -> _Found:
+    """From a `box` of the grid's cells down, with at `most` so many on each level. The size counts only new cells."""
+    dim = trees.grid.dim
+    depth = layouts[0].depth
+    random = np.random.default_rng(0)
+    positions = (np.argwhere(np.any([target.near(box) for target in targets], axis=0)) + box[0]).astype(np.int32)
+    split = []
+    weight = 1.0  # how many cells each one in the sample stands for
+    cells = cut_cells = 0.0
+    for level in range(depth):
+        if len(positions) > most:
+            weight *= len(positions) / most
+            positions = positions[np.sort(random.choice(len(positions), int(most), replace=False))]
+        is_wanted, is_cut = np.any([target.judge(level, positions) for target in targets], axis=0)
+        positions = positions[is_wanted]
+        is_new = ~trees.is_split(trees.find(Leaves.of_level(trees.grid, level, positions)))
+        cells += weight * is_new.sum() * (2**dim - 1)
+        cut_cells += weight * (is_new & is_cut[is_wanted]).sum() * (2 ** (dim - 1) - 1)
+        split.append(positions)
+        for layout in layouts:
+            layout.split.append(positions)
+        if level + 1 < depth:
+            positions = children_of(positions)
+    return _Found(split, Size(cells, cut_cells), is_complete=weight == 1)
 
 
 def _bytes_needed(trees: Trees, added: Size) -> float:
@@ -181,24 +117,28 @@ def refined(
     `check` can refuse the growth before any long work.
     """
     levels = _checked_levels(levels, trees)
-    names = () if isinstance(where, Shape) else _checked_names(where, geometry.names)
+    names = () if isinstance(where, Shape) else _checked_names(where, geometry)
     world.check_alike("A refinement", (names, levels))
     target = Geometry.of(trees.grid, where) if isinstance(where, Shape) else None
     if not levels:
         return trees
     partition = Partition.even(trees.grid, levels)
-    target_layout = target.layout(partition) if target else None
-    search = _Search(partition.own_roots, geometry.layout(partition), names, target_layout)
-    with world.apart():
-        found = search.run(trees, most=_SAMPLE)
-    if target and not world.anywhere(len(found.split[-1])):  # a tiny shape at a vertex reaches into no cell
-        search = replace(search.afresh(), takes_touched=True)
+    layouts = [each.layout(partition) for each in (geometry, target) if each]
+
+    def search(most: float, takes_touched: bool) -> _Found:
+        domain, *shapes = (layout.following([]) for layout in layouts)
+        targets = named_targets(domain, names, geometry.material_names)
+        targets += [InShape(domain, shape, takes_touched) for shape in shapes]
         with world.apart():
-            found = search.run(trees, most=_SAMPLE)
+            return _follow(targets, [domain, *shapes], trees, partition.own_roots, most)
+
+    found = search(_SAMPLE, takes_touched=False)
+    is_tiny = bool(target) and not world.anywhere(len(found.split[-1]))  # at a vertex, it reaches into no cell
+    if is_tiny:
+        found = search(_SAMPLE, takes_touched=True)
     check(trees, Size(*world.total(np.array(found.size))))
-    with world.apart():
-        if not found.is_complete:
-            found = search.afresh().run(trees, most=np.inf)
+    if world.anywhere(not found.is_complete):
+        found = search(np.inf, is_tiny)
     split = [np.concatenate(shares) for shares in zip(*world.collect(found.split), strict=True)]
     if not len(split[-1]):
         place = f"at {', '.join(map(repr, names))}" if names else "in the shape to refine"

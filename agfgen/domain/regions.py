@@ -10,7 +10,7 @@ from agfgen.parallel.connectivity import all_pairs, shared_components, winding
 
 def _winding_pieces(mesh: CutMesh, axis: int) -> Flags:
     """Those that are joined to their own copies in other periods."""
-    links = mesh.links.where(mesh.owned[mesh.links.below])
+    links = mesh.contacts.where(mesh.owned[mesh.contacts.below])
     is_crossing = links.at_seam & (links.axes == axis)
     inner = links.where(~is_crossing)
     crossing = links.where(is_crossing)
@@ -26,9 +26,16 @@ def percolating_regions(mesh: CutMesh, axis: int) -> Integers:
     return np.flatnonzero(inlet & outlet)
 
 
+def bodies(mesh: CutMesh) -> tuple[Integers, int]:
+    """The connected part of its material that each piece is in, numbered alike on all ranks, and the count of those."""
+    links = mesh.links.where(mesh.owned[mesh.links.below])
+    labels = shared_components(mesh.owned, links.below, links.above, mesh.halo)
+    return labels, int(mesh.largest(labels)) + 1
+
+
 def _first_layers(mesh: CutMesh, axis: int) -> Integers:
     """(regions,): the layer of cells before each region that crosses a periodic seam, or -1 if it has no beginning."""
-    crossing = mesh.links.where(mesh.links.at_seam & (mesh.links.axes == axis))
+    crossing = mesh.contacts.where(mesh.contacts.at_seam & (mesh.contacts.axes == axis))
     crosses = mesh.regions_with(crossing.below)
     occupied = np.zeros((mesh.region_count, mesh.forest.grid.cells[axis]), bool)
     occupied[mesh.regions, mesh.leaves.grid_cells[:, axis]] = True

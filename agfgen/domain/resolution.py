@@ -2,17 +2,20 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from agfgen.arrays import Flags, Floats, Integers
-from agfgen.cut.cutter import CutSet
 from agfgen.cut.rules import Rule
+from agfgen.cut.splits import opposed_points
 from agfgen.domain.cures import Spelling, cure_for
 from agfgen.domain.cut_mesh import CutMesh
-from agfgen.domain.locating import ON_WALL
+from agfgen.domain.locating import ON_WALL, pieces_at
 from agfgen.domain.refinement import fits
+from agfgen.domain.tables import CutGroup
 from agfgen.mesh.lattice import Lattice, deepest_level
 
 _PROBES = np.linspace(0, 0.98, 8)[1:]  # cells from the wall
@@ -22,6 +25,7 @@ _CELLS_ACROSS = 2  # that a feature should have
 _CONTACT = 2e-3  # cells
 _TINY_ROOT = 0.24  # of a cell
 _UNRESOLVED_AREA = 0.05  # of a facet
+_SPECK = 1e-4  # of a wall's largest weight in a cell; a lighter point is where its far side only grazes the cell
 _MOST_RAYS = 20_000  # with which the thinnest spot is sought, on one level
 
 
@@ -35,22 +39,47 @@ class _ThinPlaces(NamedTuple):
     levels: Integers
     labels: Integers
 
+    def where(self, keep: Flags) -> "_ThinPlaces":
+        return _ThinPlaces._make(column[keep] for column in self)
 
-def _depth(mesh: CutMesh, lattice: Lattice, coordinates: Floats) -> Floats:
-    """About how far outside the domain each point is. Both are in the lattice's cells."""
+
+def _depth(mesh: CutMesh, lattice: Lattice, material: int | None, coordinates: Floats) -> Floats:
+    """About how far outside the domain, or a material, each point is, in the lattice's cells."""
     grid = lattice.grid
     counts = np.array(lattice.cells)
     past_box = np.where(grid.wraps, -np.inf, np.maximum(-coordinates, coordinates - counts)).max(axis=1)
     in_box = np.clip(mesh.forest.wrapped(coordinates / lattice.scale), 0, grid.cells)
-    past_wall, _ = mesh.distances(in_box, lattice.level)
+    past_wall, _ = mesh.distances(in_box, lattice.level, material)
     return np.clip(np.maximum(past_wall, past_box), -2, 2)
 
 
-def _widths(mesh: CutMesh, lattice: Lattice, starts: Floats, normals: Floats, sign: int) -> Floats:
-    """Of the solid (1) or the fluid (-1) at points on walls: infinite, unless a wall faces back within a cell."""
+def _leak(mesh: CutMesh, pieces: Integers, coordinates: Floats) -> Flags:
+    """Whether each piece shares unknowns with the one at a point beyond a wall: by being it, or through a neighbour."""
+    beyond = pieces_at(mesh, mesh.forest.wrapped(coordinates))
+    is_involved = np.zeros(len(mesh), bool)
+    is_involved[pieces] = is_involved[beyond] = True
+    links = mesh.links.where(is_involved[mesh.links.below] | is_involved[mesh.links.above])
+    ahead = scipy.sparse.csr_array((np.ones(len(links.axes)), (links.below, links.above)), shape=(len(mesh),) * 2)
+    near = ahead + ahead.T + scipy.sparse.eye_array(len(mesh), format="csr")
+    return np.asarray((beyond >= 0) & (near[pieces].multiply(near[beyond]).sum(axis=1) > 0))
+
+
+def _widths(mesh: CutMesh, group: CutGroup, entities: Integers, points: Integers, solid: bool) -> Floats:
+    """Of the solid or the fluid at points on walls: infinite, unless a wall faces back within a cell.
+
+    A solid counts only if it is not resolved, and other materials count as solid.
+    """
+    lattice = group.cut.lattice
+    rules = group.cut.usual
+    assert rules.walls.normals is not None
+    members = rules.wall_members[entities]
+    starts = group.cut.positions[members] + rules.walls.points.T[points]
+    normals = rules.walls.normals.T[points]
+    sign = 1 if solid else -1
+    depth = partial(_depth, mesh, lattice, group.material if solid else None)
 
     def is_through(coordinates: Floats) -> Flags:
-        return sign * _depth(mesh, lattice, coordinates) < -ON_WALL
+        return sign * depth(coordinates) < -ON_WALL
 
     rays = sign * normals / lattice.spacing
     rays /= np.linalg.norm(rays, axis=1, keepdims=True)
@@ -71,9 +100,11 @@ def _widths(mesh: CutMesh, lattice: Lattice, starts: Floats, normals: Floats, si
 
     ends = starts + far[:, None] * rays
     nudge = max(1e-7, 100 * lattice.tolerance)
-    nearby = np.column_stack([_depth(mesh, lattice, ends + nudge * step) for step in np.eye(mesh.dim)])
-    slopes = (nearby - _depth(mesh, lattice, ends)[:, None]) / lattice.spacing
+    nearby = np.column_stack([depth(ends + nudge * step) for step in np.eye(mesh.dim)])
+    slopes = (nearby - depth(ends)[:, None]) / lattice.spacing
     is_facing = -np.sum(slopes * normals[hit], axis=1) > _FACING * np.linalg.norm(slopes, axis=1)
+    if solid:
+        is_facing &= _leak(mesh, group.member_to_piece[members[hit]], ends / lattice.scale)
     widths[hit[is_facing]] = far[is_facing]
     return widths
 
@@ -86,37 +117,59 @@ def _spans(walls: Rule) -> Floats:
     return np.minimum(2 * extents.max(axis=0), 1)
 
 
-def _thin_places_in(mesh: CutMesh, cut: CutSet, sign: int) -> _ThinPlaces:
-    """One point of each wall is tried. Where that is thin, so are its other points, as far as that is cheap."""
+def _first_probes(mesh: CutMesh, group: CutGroup, solid: bool) -> tuple[Integers, Integers]:
+    """Entities of the group's walls, and a point on each. At the free edge of a plate, most points miss the plate."""
+    rules = group.cut.usual
+    entities = np.arange(len(rules.keys))
+    points = (rules.walls.start + rules.walls.stop) // 2
+    if solid:
+        opposed = opposed_points(group.cut)[1].ravel()
+        entities = np.concatenate([entities, np.searchsorted(rules.walls.stop, opposed, "right")])
+        points = np.concatenate([points, opposed])
+    is_wanted = group.member_to_piece[rules.wall_members[entities]] >= 0
+    if solid and len(entities):
+        heaviest = np.maximum.reduceat(rules.walls.weights, rules.walls.start)
+        is_wanted &= rules.walls.weights[points] > _SPECK * heaviest[entities]
+    if not solid:
+        is_wanted &= rules.wall_labels[entities] < len(mesh.names)
+    return entities[is_wanted], points[is_wanted]
+
+
+def _thin_places_in(mesh: CutMesh, group: CutGroup, solid: bool) -> _ThinPlaces:
+    """A few points of each wall are tried. Where one is thin, so are its other points, as far as that is cheap."""
+    cut = group.cut
     walls = cut.usual.walls
-    corners = cut.positions[cut.usual.wall_members]
+    entities, points = _first_probes(mesh, group, solid)
+    widths = _widths(mesh, group, entities, points, solid)
+    is_thin = np.isfinite(widths)
+    thin, firsts = np.unique(entities[is_thin], return_index=True)
+    widths = widths[is_thin][firsts]
+    points = points[is_thin][firsts]
 
-    def widths_at(entities: Integers, points: Integers) -> Floats:
-        assert walls.normals is not None
-        return _widths(mesh, cut.lattice, corners[entities] + walls.points.T[points], walls.normals.T[points], sign)
-
-    middles = (walls.start + walls.stop) // 2
-    widths = widths_at(np.arange(len(middles)), middles)
-    thin = np.flatnonzero(np.isfinite(widths))
-    thinnest_first = thin[np.argsort(widths[thin], kind="stable")]
-    searched = thinnest_first[np.cumsum(walls.counts[thinnest_first]) <= _MOST_RAYS]
-    point_to_entity = np.repeat(searched, walls.counts[searched])
+    thinnest_first = np.argsort(widths, kind="stable")
+    searched = thinnest_first[np.cumsum(walls.counts[thin[thinnest_first]]) <= _MOST_RAYS]
+    point_to_row = np.repeat(searched, walls.counts[thin[searched]])
     least_widths = widths.copy()
-    np.minimum.at(least_widths, point_to_entity, widths_at(point_to_entity, walls[searched].indices()))
-    coordinates = (corners[thin] + walls.points.T[middles[thin]]) / cut.lattice.scale
-    levels = np.full(len(thin), cut.lattice.level)
+    np.minimum.at(
+        least_widths, point_to_row, _widths(mesh, group, thin[point_to_row], walls[thin[searched]].indices(), solid)
+    )
+    coordinates = (cut.positions[cut.usual.wall_members[thin]] + walls.points.T[points]) / cut.lattice.scale
+    labels = cut.usual.wall_labels[thin]
+    labels[labels == mesh.layout.regions.flush_label] = len(mesh.names) + group.material
     spans = _spans(walls[thin]) / cut.lattice.scale
-    return _ThinPlaces(coordinates, spans, widths[thin], least_widths[thin], levels, cut.usual.wall_labels[thin])
+    return _ThinPlaces(coordinates, spans, widths, least_widths, np.full(len(thin), cut.lattice.level), labels)
 
 
 def _thin_places(mesh: CutMesh, solid: bool) -> _ThinPlaces:
     """Of all ranks."""
-    by_level = [_thin_places_in(mesh, level.cut, 1 if solid else -1) for level in mesh.cut_cells.levels]
-    return _ThinPlaces._make(mesh.gathered(np.concatenate(column)) for column in zip(*by_level, strict=True))
+    by_group = [_thin_places_in(mesh, group, solid) for group in mesh.cut_cells.groups]
+    return _ThinPlaces._make(mesh.gathered(np.concatenate(column)) for column in zip(*by_group, strict=True))
 
 
 def _tiny_roots(mesh: CutMesh) -> _ThinPlaces:
     is_tiny = mesh.aggregates.is_root & mesh.owned & (mesh.fractions < min(_TINY_ROOT, mesh.root_fraction))
+    if len(mesh.material_names) > 1:  # a thin layer of one material in others is no narrow gap
+        is_tiny &= np.bincount(mesh.piece_to_leaf, mesh.fractions)[mesh.piece_to_leaf] < _TINY_ROOT
     leaves = mesh.leaves[is_tiny]
     widths = mesh.fractions[is_tiny] ** (1 / mesh.dim)
     piece_to_label = np.zeros(len(mesh), int)
@@ -162,8 +215,11 @@ def shortcomings(mesh: CutMesh, spell: Spelling) -> Iterator[str]:
     """One message for each kind of feature that is too fine."""
     grid = mesh.forest.grid
     solid = _thin_places(mesh, solid=True)
-    if len(solid.widths):
-        yield _thin_feature(mesh, solid, "solid", "the fluid may leak through it", spell)
+    is_wall = solid.labels < len(mesh.names)
+    if is_wall.any():
+        yield _thin_feature(mesh, solid.where(is_wall), "solid", "the fluid may leak through it", spell)
+    if not is_wall.all():
+        yield _thin_feature(mesh, solid.where(~is_wall), "material", "its effect may be inaccurate", spell)
 
     fluid = _thin_places(mesh, solid=False)
     if not len(fluid.widths):
@@ -171,7 +227,7 @@ def shortcomings(mesh: CutMesh, spell: Spelling) -> Iterator[str]:
     if len(fluid.widths):
         yield _thin_feature(mesh, fluid, "fluid", "the solution there may be inaccurate", spell)
 
-    cuts = [level.cut for level in mesh.cut_cells.levels]
+    cuts = [group.cut for group in mesh.cut_cells.groups]
     centres = [(cut.positions[cut.usual.unresolved > _UNRESOLVED_AREA] + 0.5) / cut.lattice.scale for cut in cuts]
     unsure = mesh.gathered(np.concatenate(centres))
     if len(unsure):
@@ -181,7 +237,7 @@ def shortcomings(mesh: CutMesh, spell: Spelling) -> Iterator[str]:
             "the grid. Use a level set that crosses zero steeply, or more cells."
         )
 
-    pieces = [facets.cells[depths > ON_WALL][:1] for facets, depths, _ in mesh.beyond_seams]
+    pieces = [facets.pieces[depths > ON_WALL][:1] for facets, depths, _ in mesh.beyond_seams]
     cut_off = mesh.gathered(mesh.leaves[np.concatenate([np.zeros(0, int), *pieces])].coordinates(0.5))
     if len(cut_off):
         yield (

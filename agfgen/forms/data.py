@@ -69,14 +69,14 @@ def as_expression(data: object, what: str = "The data") -> Expression:
     )
 
 
-def _is_python_function(data: object) -> TypeGuard[Callable[..., ArrayLike]]:
+def is_python_function(data: object) -> TypeGuard[Callable[..., ArrayLike]]:
     """Symbols, measures and classes can be called too, but not with points."""
     return callable(data) and not isinstance(data, sp.Basic | sp.MatrixBase | RightOperand | type)
 
 
 def as_shaped(data: object, shape: tuple[int, ...], what: str) -> Expression:
     """Like `as_expression`, for data that must have a given shape. A plain zero has every shape."""
-    value = Coefficient(data, shape) if _is_python_function(data) else as_expression(data, what)
+    value = Coefficient(data, shape) if is_python_function(data) else as_expression(data, what)
     if shape[1:] == (1,):  # sympy cannot tell one column from a vector
         shape = shape[:1]
     if is_matrix(value) and value.rows == 1 and len(shape) < 2:  # a row serves as a vector, and 1×1 as a scalar

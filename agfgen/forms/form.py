@@ -14,17 +14,19 @@ from agfgen.forms.data import Data, as_expression, as_shaped
 from agfgen.forms.protocols import DomainLike, RightOperand
 
 MAX_DEGREE = 41
-_SUBSETS = {"dx": ("aggregated",), "dS": ("aggregated", "cut")}  # the parts of ds are the domain's own
+AGGREGATED = "aggregated"
+_FACET_SUBSETS = (AGGREGATED, "cut")  # the parts of the other measures are the domain's own
 
 
 @dataclass(frozen=True)
 class Measure(RightOperand):
     """Where to integrate. Calling it picks parts, a quadrature degree or a domain."""
 
-    kind: str  # "dx", "ds" or "dS"
-    parts: tuple[str, ...] = ()  # sorted; none means the whole
+    kind: str  # "dx", "ds", "dS" or "dI"
+    parts: tuple[str, ...] = ()  # sorted, but for dI; none means the whole
     degree: int | None = None
     domain: Any = None  # a Domain, a class that this layer cannot import
+    materials: tuple[int, ...] = ()  # assembly keeps it to one of the domain's, or for dI to one on each side
 
     def __call__(self, *parts: str, degree: int | None = None, domain: DomainLike | None = None) -> "Measure":
         """A measure with these choices, and with its own where none is given."""
@@ -34,13 +36,15 @@ class Measure(RightOperand):
                     f"{self.kind} takes names of parts, not {brief(repr(part))}. "
                     f"Write {self.kind}('a', 'b') for several, and {self.kind}(domain=...) for a domain."
                 )
-            if self.kind in _SUBSETS and part not in _SUBSETS[self.kind]:
-                raise AgfgenError(f"{self.kind} has no part {part!r}. {choices(part, _SUBSETS[self.kind])}")
-        if self.kind in _SUBSETS and len(set(parts)) > 1:
-            raise AgfgenError(f"{self.kind} takes one part at a time. Write one integral for each.")
+            if self.kind == "dS" and part not in _FACET_SUBSETS:
+                raise AgfgenError(f"dS has no part {part!r}. {choices(part, _FACET_SUBSETS)}")
+        if self.kind == "dS" and len(set(parts)) > 1:
+            raise AgfgenError("dS takes one part at a time. Write one integral for each.")
+        if self.kind == "dI" and (len(parts) > 2 or len(set(parts)) < len(parts)):
+            raise AgfgenError(f"dI takes one material or two different ones, not {', '.join(map(repr, parts))}.")
         return Measure(
             self.kind,
-            tuple(sorted(set(parts))) or self.parts,
+            (parts if self.kind == "dI" else tuple(sorted(set(parts)))) or self.parts,
             self.degree if degree is None else checks.integer(degree, "The quadrature degree", 0, MAX_DEGREE),
             self.domain if domain is None else checked_domain(domain, self.kind),
         )
@@ -71,7 +75,8 @@ dx = _documented(
     Parameters
     ----------
     *parts : str
-        "aggregated" for the aggregates that hold a cut cell. With no part, it is the whole domain.
+        Names of materials, or "aggregated" for the aggregates that hold a cut cell. With no part, it is the whole
+        domain.
     degree : int, optional
         The quadrature degree, from 0 to 41, as the highest power of any one coordinate. By default it is exact for a
         polynomial on whole cells and flat cuts. Anything else gets 2q + 1 in a matrix or vector and 2q + 5 in a number,
@@ -158,8 +163,39 @@ dS = _documented(
     """,
 )
 
+dI = _documented(
+    Measure("dI"),
+    """The measure of the interfaces between materials. The normal points out of the "+" side.
+
+    What has two values there must be inside `jump`, `avg` or `restrict`, or be called with a side. A field that lives
+    on one side only needs none.
+
+    Parameters
+    ----------
+    *parts : str
+        The material on the "+" side, and perhaps then that on the "-" side. With no part, it is all interfaces, and the
+        "+" side is the material that comes first in ``domain.materials``.
+    degree : int, optional
+        The quadrature degree, as for `dx`.
+    domain : Domain, optional
+        For an integrand that names none.
+
+    Returns
+    -------
+    Measure
+        A measure with those choices. An expression times a measure is a form.
+
+    Examples
+    --------
+    >>> import agfgen as ag
+    >>> domain = ag.Domain(ag.Grid((-2, -2), (2, 2), 12), materials={"core": ag.Ball((0, 0), 1)})
+    >>> round(ag.assemble(1 * ag.dI("core", "bulk", domain=domain)), 3)
+    6.283
+    """,
+)
+
 # doctest looks for examples only in functions and classes, and here.
-__test__ = {measure.kind: measure.__doc__ for measure in (dx, ds, dS)}
+__test__ = {measure.kind: measure.__doc__ for measure in (dx, ds, dS, dI)}
 
 
 @dataclass(frozen=True)
@@ -246,4 +282,4 @@ def as_form(value: object, what: str) -> Form:
         raise AgfgenError(f"{what} has the integrand nan. Look for 0/0, or for a NaN among its numbers.")
     if isinstance(value, numbers.Real | sp.Number) and as_expression(value).is_zero:
         return Form(())
-    raise AgfgenError(f"{what} must be a form, but {brief(value)} has no measure. Multiply it by dx, ds or dS.")
+    raise AgfgenError(f"{what} must be a form, but {brief(value)} has no measure. Multiply it by dx, ds, dS or dI.")

@@ -97,10 +97,12 @@ class Sample(Varying):
     component: int
     side = ""
 
+    def with_side(self, side: str) -> sp.Expr:
+        name = self.name.removesuffix(self.side) + side
+        return Sample.create(name, self.identity, sampler=self.sampler, component=self.component, side=side)
+
     def on_side(self, side: str) -> sp.Expr:
-        if self.side:
-            return self
-        return Sample.create(self.name + side, self.identity, sampler=self.sampler, component=self.component, side=side)
+        return self if self.side else self.with_side(side)
 
     def derivative_by(self, symbol: sp.Basic) -> sp.Expr:
         if axis_of(symbol) is not None:

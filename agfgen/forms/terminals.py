@@ -166,6 +166,9 @@ class Place(Varying):
         identity = (domain.serial if domain else -1,)
         return cls.create(coordinate.name + side, identity, domain=domain, axis=axis_of(coordinate), side=side)
 
+    def with_side(self, side: str) -> sp.Expr:
+        return Place(Coordinate(self.domain, self.axis) if self.domain else sp.Symbol(AXES[self.axis]), side)
+
     def derivative_by(self, symbol: sp.Basic) -> sp.Expr:
         return sp.Integer(symbol == self or axis_of(symbol) == self.axis)
 
@@ -213,8 +216,11 @@ class Field(Varying):
         orders[axis] += 1
         return Field(self.source, self.component, tuple(orders), self.side)
 
+    def with_side(self, side: str) -> sp.Expr:
+        return Field(self.source, self.component, self.orders, side)
+
     def on_side(self, side: str) -> sp.Expr:
-        return self if self.side else Field(self.source, self.component, self.orders, side)
+        return self if self.side else self.with_side(side)
 
     def derivative_by(self, symbol: sp.Basic) -> sp.Expr:
         axis = axis_of(symbol)

@@ -86,20 +86,25 @@ def vary_along(expression: Expression, sources: list[Any], directions: list[Any]
     return vary(expression, change)
 
 
-def _argument_fields(*expressions: Expression) -> list[Field]:
+def argument_fields(*expressions: Expression) -> list[Field]:
     """The symbols of test and trial functions in some expressions."""
     fields = [terminal for terminal in terminals_in(*expressions) if isinstance(terminal, Field)]
     return [field for field in fields if isinstance(field.source, Argument)]
 
 
+def spaces_in(*expressions: Expression) -> dict[int, Any]:
+    """The Space of each role of argument that they hold."""
+    return {field.source.role: field.source.parent for field in argument_fields(*expressions)}
+
+
 def coefficient_of(integrand: sp.Expr, first: Field, second: Field) -> sp.Expr:
     """What multiplies two derivatives of the arguments in a bilinear integrand."""
-    return integrand.xreplace({field: sp.Integer(field in (first, second)) for field in _argument_fields(integrand)})
+    return integrand.xreplace({field: sp.Integer(field in (first, second)) for field in argument_fields(integrand)})
 
 
 def _arguments(form: Form) -> set[Argument]:
     integrands = [integral.integrand for integral in form.integrals]
-    return {field.source for field in _argument_fields(*integrands)}
+    return {field.source for field in argument_fields(*integrands)}
 
 
 def has_trial(form: Form) -> bool:

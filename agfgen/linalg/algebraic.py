@@ -1,5 +1,7 @@
 """Algebraic multigrid on one rank. pyamg aggregates the levels, and our kernels cycle through them."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.linalg
 import scipy.sparse
@@ -13,6 +15,14 @@ _COARSEST = 50  # unknowns; few enough that BLAS leaves its threads asleep
 _FEWEST_ROWS = 500  # of a slab
 _MOST_SLABS = 32
 _STRONG = 0.25  # against the largest coupling in the row
+ACROSS_A_CONTRAST = 0.01  # a coupling that is weaker, against the geometric mean of its two diagonals
+
+
+class Unevenness(NamedTuple):
+    """The reasons why only strong couplings should join nodes."""
+
+    is_graded: bool = False  # the nodes are unevenly spaced
+    has_materials: bool = False  # a stiff body must keep its rigid motions until it is a single node
 
 
 def with_small_indices(matrix: scipy.sparse.sparray) -> scipy.sparse.csr_array:
@@ -23,22 +33,28 @@ def with_small_indices(matrix: scipy.sparse.sparray) -> scipy.sparse.csr_array:
     return matrix
 
 
-def _coarsen(
-    matrix: scipy.sparse.csr_array, modes: Floats, block: int, is_graded: bool
-) -> tuple[scipy.sparse.csr_array, Floats]:
-    """A smoothed prolongation, and the modes on the coarse level."""
-    from pyamg.aggregation import fit_candidates, standard_aggregation  # small problems never need it
-    from pyamg.relaxation.relaxation import gauss_seidel
-    from pyamg.strength import classical_strength_of_connection
+def _graph(matrix: scipy.sparse.csr_array, block: int, unevenness: Unevenness) -> scipy.sparse.csr_array:
+    """Of the nodes that may share an aggregate."""
+    from pyamg.strength import classical_strength_of_connection, symmetric_strength_of_connection
 
     graph = matrix
     if block > 1:
         blocks = matrix.tobsr((block, block))
-        graph = scipy.sparse.csr_array((np.ones(len(blocks.indices)), blocks.indices, blocks.indptr))
-    elif is_graded:
+        graph = scipy.sparse.csr_array((np.linalg.norm(blocks.data, axis=(1, 2)), blocks.indices, blocks.indptr))
+    elif unevenness.is_graded:
         strong = classical_strength_of_connection(matrix, _STRONG)
-        graph = with_small_indices(strong + strong.T)
-    aggregates, _ = standard_aggregation(graph)
+        graph = with_small_indices(matrix.multiply((strong + strong.T) != 0))
+    return symmetric_strength_of_connection(graph, ACROSS_A_CONTRAST) if unevenness.has_materials else graph
+
+
+def _coarsen(
+    matrix: scipy.sparse.csr_array, modes: Floats, block: int, unevenness: Unevenness
+) -> tuple[scipy.sparse.csr_array, Floats]:
+    """A smoothed prolongation, and the modes on the coarse level."""
+    from pyamg.aggregation import fit_candidates, standard_aggregation  # small problems never need it
+    from pyamg.relaxation.relaxation import gauss_seidel
+
+    aggregates, _ = standard_aggregation(_graph(matrix, block, unevenness))
 
     relaxed = np.array(modes.T, order="C")  # so that they feel the walls
     for mode in relaxed:
@@ -97,16 +113,17 @@ class AlgebraicLevels:
     """Smoothed aggregation, on each of `copies` interleaved vectors. Its lists run from the finest level down.
 
     `modes`, (unknowns, modes), are the vectors of least energy, and `block` is the count of unknowns at one node.
-    If the mesh `is_graded`, its nodes are unevenly spaced, so only their strong couplings join them.
     """
 
-    def __init__(self, matrix: scipy.sparse.csr_array, modes: Floats, block: int, copies: int, is_graded: bool) -> None:
+    def __init__(
+        self, matrix: scipy.sparse.csr_array, modes: Floats, block: int, copies: int, unevenness: Unevenness
+    ) -> None:
         matrix = with_small_indices(matrix)
         self._copies = copies
         self._matrices = [SparsePart(matrix, copies)]
         self._transfers: list[Transfer] = []
         while matrix.shape[0] > _COARSEST:
-            prolongation, modes = _coarsen(matrix, modes, block, is_graded)
+            prolongation, modes = _coarsen(matrix, modes, block, unevenness)
             block = modes.shape[1]
             transfer = Transfer(prolongation, copies)
             matrix = with_small_indices(transfer.down.matrix @ (matrix @ prolongation))

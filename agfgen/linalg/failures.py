@@ -19,8 +19,8 @@ class SingularError(SolverError):
     def __init__(self, *_: object) -> None:  # unpickling passes the message
         super().__init__(
             "The system is singular, or so nearly that its solution cannot be trusted. Check that the boundary "
-            "conditions fix the solution, that the grid resolves every part of the domain, "
-            "and that the order is not too high for the extension."
+            "conditions fix the solution, that any materials are joined on dI and differ by less than 1e9, "
+            "that the grid resolves every part of the domain, and that the order is not too high for the extension."
         )
 
 

@@ -28,7 +28,6 @@ _DEPENDENT = 1e-10  # of a vector's length
 _SOLVER_PREFIXES = ("ksp_", "pc_", "coarse_", "fieldsplit_", "sub_", "mat_", "mg_")
 _COARSE_OPTIONS = {
     "pc_type": "gamg",
-    "pc_gamg_threshold": 0,
     "pc_gamg_agg_nsmooths": 2,
     "mg_levels_ksp_type": "chebyshev",
     "mg_levels_ksp_max_it": 2,
@@ -141,13 +140,13 @@ def _near_nullspace(matrix: PetscObject, modes: Floats) -> PetscObject:
 class PetscLevels:
     """One cycle of PETSc's smoothed aggregation, on each of `copies` interleaved vectors.
 
-    A rank gives its own `rows`. The other arguments are those of `AlgebraicLevels`.
+    A rank gives its own `rows`. Couplings under the `threshold` join no nodes. The rest is as for `AlgebraicLevels`.
     """
 
-    def __init__(self, rows: scipy.sparse.csr_array, modes: Floats, block: int, copies: int) -> None:
+    def __init__(self, rows: scipy.sparse.csr_array, modes: Floats, block: int, copies: int, threshold: float) -> None:
         self.copies = copies
         defaults = _COARSE_OPTIONS_WITH_ROTATIONS if modes.shape[1] > block else _COARSE_OPTIONS
-        with _explained(), _default_options("coarse_", defaults):
+        with _explained(), _default_options("coarse_", defaults | {"pc_gamg_threshold": threshold}):
             matrix = _matrix(rows, block)
             matrix.setNearNullSpace(_near_nullspace(matrix, modes))
             self.x, self.b = matrix.createVecs()

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from agfgen.arrays import Flags, Integers
+from agfgen.arrays import Flags, Integers, ranges
 from agfgen.parallel.rows import owners
 from agfgen.parallel.world import COMM, DISTRIBUTED, MPI, RANK, PETSc, Scalar, meet
 
@@ -73,6 +73,13 @@ class Halo:
         """Less the ghosts that are not marked as used."""
         kept = used[self.ghosts]
         return Halo(self.size, self.ghosts[kept], self.ranks[kept], self.sources[kept])
+
+    def expanded(self, counts: Integers) -> "Halo":
+        """Of the rows of a table that has so many for each item, in the items' order."""
+        starts = np.cumsum(counts) - counts
+        ghosts, rows = ranges(starts[self.ghosts], counts[self.ghosts])
+        sources, _ = ranges(self.update(starts.copy())[self.ghosts], counts[self.ghosts])
+        return Halo(int(counts.sum()), ghosts, self.ranks[rows], sources)
 
     def renumbered(self, numbers: Integers) -> "Halo":
         """Of the items that get new numbers, from 0 up. The others have -1."""

@@ -101,7 +101,7 @@ def _check_bounds_something(domain: Domain, name: str) -> None:
     for axis in set(AXES) & set(domain.grid.periodic):
         if name in (f"{axis}min", f"{axis}max"):
             raise AgfgenError(f"{name!r} is no boundary, because the grid is periodic in {axis}. Remove its condition.")
-    if name in domain.boundary.patches and name != DEFAULT_NAME:
+    if name in domain.boundary.patches and name not in (DEFAULT_NAME, *domain.geometry.regions.patches):
         warn(
             f"The patch {name!r} bounds no fluid in the grid's box, so its condition has no effect. "
             "If the box cuts it off, use Grid(*part.bounds, cells), or give the condition to the box's face."

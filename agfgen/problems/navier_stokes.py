@@ -7,10 +7,11 @@ from typing import TypedDict, Unpack
 from agfgen.domain.domain import Domain
 from agfgen.forms.data import Data
 from agfgen.forms.form import Form
+from agfgen.forms.materials import MaterialTable
 from agfgen.forms.operators import grad
 from agfgen.forms.terminals import Constant
 from agfgen.problems.conditions import Conditions
-from agfgen.problems.problem import material_constant
+from agfgen.problems.properties import Property, PropertyValue
 from agfgen.problems.stokes import Stokes
 from agfgen.solvers.newton import ADVICE, NewtonError
 from agfgen.solvers.options import SolveOptions
@@ -24,11 +25,12 @@ _SMALLEST_RISE = 1 / 32  # of the density, in the continuation
 class _StokesOptions(TypedDict, total=False):
     order: int
     extension: str | None
-    viscosity: float | Constant
-    force: Data | None
+    viscosity: PropertyValue
+    force: Data | MaterialTable | None
     velocity: Conditions | None
     traction: Conditions | None
     slip: Iterable[str]
+    surface_tension: float | Constant
     nitsche_penalty: float | None
     jump_penalty: float
     residual_penalty: float | None
@@ -48,8 +50,8 @@ class NavierStokes(Stokes):
     ----------
     domain : Domain
         The fluid.
-    density : float or Constant, optional
-        ρ.
+    density : float, Constant or dict, optional
+        ρ, which may be a table of those by material.
     *arguments, **options
         The other arguments of `Stokes`. The viscosity is the dynamic one.
 
@@ -66,10 +68,10 @@ class NavierStokes(Stokes):
     """
 
     def __init__(
-        self, domain: Domain, density: float | Constant = 1, *arguments: object, **options: Unpack[_StokesOptions]
+        self, domain: Domain, density: PropertyValue = 1, *arguments: object, **options: Unpack[_StokesOptions]
     ) -> None:
         super().__init__(domain, *arguments, **options)  # type: ignore[arg-type]
-        self._density = material_constant(density, "The density", zero_allowed=True)
+        self._density = Property(domain, density, "The density", zero_allowed=True).expression
         self._share = Constant(1.0)  # of the density, which the continuation has reached
         self._state = tuple(Function(part) for part in self.space.parts)
 

@@ -11,10 +11,11 @@ import numpy as np
 from agfgen.arrays import Floats
 from agfgen.assembly.assemble import assemble
 from agfgen.domain.domain import Domain
+from agfgen.domain.measures import batches_of, check_names
 from agfgen.forms.arguments import CellSize, FacetNormal, TestFunction, TrialFunction
 from agfgen.forms.data import Expression
-from agfgen.forms.form import Form, ds, dx
-from agfgen.forms.operators import dot, grad, laplacian
+from agfgen.forms.form import Form, Measure, dx
+from agfgen.forms.operators import avg, dot, grad, laplacian
 from agfgen.spaces.function import Function
 from agfgen.spaces.space import FunctionSpace
 
@@ -42,14 +43,13 @@ def _largest_eigenvalues(matrices: Floats) -> Floats:
 class Penalties:
     """`holds_cut` (aggregates of this rank,) marks those with an eigenvalue problem. The others are whole cells."""
 
-    def __init__(self, domain: Domain, order: int, extension: str) -> None:
+    def __init__(self, domain: Domain, order: int, extension: str, on: tuple[str, ...] | None = None) -> None:
         self.domain = domain
         self.order = order
-        self.space = FunctionSpace(domain, "DQ", order, extension=extension)
+        self.space = FunctionSpace(domain, "DQ", order, extension=extension, on=on)
         self.u = TrialFunction(self.space)
         self.v = TestFunction(self.space)
-        aggregates = domain.mesh.aggregates
-        self.holds_cut = aggregates.holds_cut[aggregates.is_root & domain.mesh.owned]
+        self.holds_cut = domain.mesh.aggregates.holds_cut[self.space.dofmap.node_to_piece[:: self.space.element.size]]
 
     def _blocks(self, form: Form) -> Floats:
         """The dense block of each aggregate that holds a cut cell."""
@@ -75,15 +75,25 @@ class Penalties:
         return quotients
 
     def _as_function(self, values: Floats) -> Expression:
-        function = Function(FunctionSpace(self.domain, "DP", 0))
+        function = Function(FunctionSpace(self.domain, "DP", 0, on=self.space.on))
         function.values = values
         return function
 
-    def nitsche(self, names: tuple[str, ...]) -> Expression:
-        """τ, large enough that the penalty outweighs the normal derivative on the named walls."""
+    def _reaches_cut_cells(self, measure: Measure) -> bool:
+        """Or their roots. The faces of the box often do not."""
+        mesh = self.domain.mesh
+        if measure.kind != "ds":
+            return True
+        check_names(mesh, measure.parts)
+        batches = batches_of(mesh, "ds", measure.parts)
+        return mesh.total(sum(int(mesh.aggregates.holds_cut[batch.pieces].any()) for batch in batches)) > 0
+
+    def nitsche(self, measure: Measure) -> Expression:
+        """τ, large enough that the penalty outweighs the normal derivative on some walls or interfaces."""
         n = FacetNormal(self.domain)
-        h = CellSize(self.domain)
-        needed = self._against_energy(h * dot(grad(self.u), n) * dot(grad(self.v), n) * ds(*names))
+        slopes = CellSize(self.domain) * dot(grad(self.u), n) * dot(grad(self.v), n)
+        form = (2 * avg(slopes) if measure.kind == "dI" else slopes) * measure
+        needed = self._against_energy(form) if self._reaches_cut_cells(measure) else np.zeros(len(self.holds_cut))
         return self._as_function(np.maximum(_NITSCHE_SAFETY * needed, usual_penalty(self.order)))
 
     def residual(self) -> Expression:

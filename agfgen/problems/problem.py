@@ -7,26 +7,15 @@ from typing import Generic, TypeVar, Unpack
 
 import scipy.sparse
 
-from agfgen import checks
 from agfgen.assembly.assemble import assemble
 from agfgen.domain.domain import Domain
 from agfgen.forms.arguments import checked_domain
-from agfgen.forms.data import Expression
 from agfgen.forms.form import Form, Measure, ds
-from agfgen.forms.terminals import Constant
 from agfgen.problems.conditions import REST, Condition, Key, checked_names
 from agfgen.solvers.options import Info, SolveOptions
 from agfgen.solvers.solve import solve
 from agfgen.spaces.function import Function, snapshot
 from agfgen.spaces.space import Space
-
-
-def material_constant(value: float | Constant, what: str, zero_allowed: bool = False) -> Expression:
-    """A positive number becomes a Constant, so that all values share one kernel."""
-    number = value.value if isinstance(value, Constant) else value
-    if not (zero_allowed and checks.real(number, what) == 0):
-        checks.positive(number, what)
-    return value if isinstance(value, Constant) else Constant(float(value))
 
 
 class Result:

@@ -8,9 +8,10 @@ from agfgen.domain.domain import Domain
 from agfgen.elements.element import MAX_ORDER
 from agfgen.errors import AgfgenError
 from agfgen.forms.arguments import CellSize, FacetNormal, TestFunctions, TrialFunctions
-from agfgen.forms.data import Data, Expression, as_shaped
-from agfgen.forms.form import Form, dS, ds, dx
-from agfgen.forms.operators import div, dot, grad, inner, jump, laplacian
+from agfgen.forms.data import Data, Expression
+from agfgen.forms.form import Form, Measure, dI, dS, ds, dx
+from agfgen.forms.materials import MaterialTable
+from agfgen.forms.operators import Identity, div, dot, grad, inner, jump, laplacian, sym
 from agfgen.forms.terminals import Constant
 from agfgen.problems.conditions import (
     Condition,
@@ -19,11 +20,12 @@ from agfgen.problems.conditions import (
     given_names,
     given_table,
     parts_of,
-    with_constants,
 )
 from agfgen.problems.flow import Flow, ambient_pressure
+from agfgen.problems.interfaces import Weights, surface_tension_load, warn_of_films
 from agfgen.problems.penalties import Penalties, usual_penalty
-from agfgen.problems.problem import Problem, material_constant
+from agfgen.problems.problem import Problem
+from agfgen.problems.properties import Property, PropertyValue, material_constant, material_data
 from agfgen.solvers.options import SolveOptions
 from agfgen.solvers.solve import solve
 from agfgen.spaces.function import Function
@@ -45,7 +47,7 @@ class Stokes(Problem[Flow]):
     """Creeping flow: −μΔu + ∇p = force and div u = 0.
 
     Each part of the boundary needs exactly one condition. It is picked by a name, a tuple of names, or "*" for all the
-    rest.
+    rest. Materials are fluids whose interfaces stay where they are, and balance the true stress, 2μ sym(∇u) − p I.
 
     Parameters
     ----------
@@ -56,16 +58,18 @@ class Stokes(Problem[Flow]):
     extension : {"serendipity", "standard", None}, optional
         "serendipity" is the paper's second algorithm, up to order 3 in 2D and 5 in 3D. "standard" is its first, for any
         order. None leaves the spaces unaggregated, for comparison only.
-    viscosity : float or Constant, optional
-        μ.
-    force : vector data, optional
-        For a unit of volume.
+    viscosity : float, Constant or dict, optional
+        μ, which may be a table of those by material.
+    force : vector data or dict, optional
+        For a unit of volume. It may be a table by material.
     velocity : dict, optional
         The velocity on parts of the boundary.
     traction : dict, optional
         μ ∂u/∂n − p n on parts of the boundary. Zero is an open outlet.
     slip : iterable of str, optional
         The parts with no normal velocity and no shear stress.
+    surface_tension : float or Constant, optional
+        Of all interfaces between materials.
     nitsche_penalty : float, optional
         τ. By default each aggregate gets a safe one of its own.
     jump_penalty : float, optional
@@ -94,12 +98,13 @@ class Stokes(Problem[Flow]):
         domain: Domain,
         order: int = 2,
         extension: str | None = "serendipity",
-        viscosity: float | Constant = 1,
-        force: Data | None = None,
+        viscosity: PropertyValue = 1,
+        force: Data | MaterialTable | None = None,
         velocity: Conditions | None = None,
         traction: Conditions | None = None,
         slip: Iterable[str] = (),
         *,
+        surface_tension: float | Constant = 0,
         nitsche_penalty: float | None = None,
         jump_penalty: float = 0.01,
         residual_penalty: float | None = None,
@@ -113,15 +118,25 @@ class Stokes(Problem[Flow]):
                 f"For order {order}, use the first algorithm: extension='standard'."
             )
         vector = (domain.dim,)
-        self._viscosity = material_constant(viscosity, "The viscosity")
-        self._force = None if force is None else with_constants(as_shaped(force, vector, "The force"))
+        self._viscosities = Property(domain, viscosity, "The viscosity")
+        self._viscosity = self._viscosities.expression
+        self._has_interfaces = len(domain.materials) > 1
+        # With one viscosity the plain gradient balances the true stress too, and keeps the components apart.
+        self._is_symmetric = self._has_interfaces and not self._viscosities.is_one_value
+        if self._is_symmetric:
+            warn_of_films(domain)
+        self._force = None if force is None else material_data(domain, force, vector, "The force")
+        self._surface_tension = material_constant(surface_tension, "The surface tension", zero_allowed=True)
+        self._has_tension = isinstance(surface_tension, Constant) or surface_tension > 0
+        if self._has_tension and not self._has_interfaces:
+            raise AgfgenError("Surface tension acts between materials, but the domain has one. Add another in it.")
         self.conditions = flow_conditions(domain, velocity, traction, slip)
 
         self._jump_penalty = material_constant(jump_penalty, "jump_penalty", zero_allowed=True)
         if nitsche_penalty is None and extension is None:
             nitsche_penalty = usual_penalty(order)
         if nitsche_penalty is not None:
-            self._nitsche_penalty = material_constant(nitsche_penalty, "nitsche_penalty")
+            self._nitsche_penalty = self._interface_penalty = material_constant(nitsche_penalty, "nitsche_penalty")
         if residual_penalty is not None:
             self._residual_penalty = material_constant(residual_penalty, "residual_penalty", zero_allowed=True)
 
@@ -138,26 +153,45 @@ class Stokes(Problem[Flow]):
 
     @cached_property
     def _nitsche_penalty(self) -> Expression:
-        return self._penalties.nitsche(parts_of(self.conditions, "velocity", "slip"))
+        return self._safe_penalty(ds(*parts_of(self.conditions, "velocity", "slip")))
+
+    @cached_property
+    def _interface_penalty(self) -> Expression:
+        return self._safe_penalty(dI)
+
+    def _safe_penalty(self, measure: Measure) -> Expression:
+        """The symmetric gradient has less energy to draw on."""
+        return (2 if self._is_symmetric else 1) * self._penalties.nitsche(measure)
 
     @cached_property
     def _residual_penalty(self) -> Expression:
         return self._penalties.residual()
 
+    def _viscous_stress(self, u: Expression) -> Expression:
+        return self._viscosity * (2 * sym(grad(u)) if self._is_symmetric else grad(u))
+
+    def _stress(self, u: Expression, p: Expression) -> Expression:
+        return self._viscous_stress(u) - p * Identity(self.domain.dim)
+
     def _traction(self, u: Expression, p: Expression) -> Expression:
-        return self._viscosity * grad(u) * self._normal - p * self._normal
+        return self._viscous_stress(u) * self._normal - p * self._normal
+
+    def _transposed_traction(self, u: Expression, v: Expression) -> Expression:
+        """What the true traction has beyond μ ∂u/∂n − p n, tested with v. It has no normal derivative."""
+        n = self._normal
+        return self._viscosity * (dot(grad(u) * v, n) - div(u) * dot(v, n))
 
     def _penalty(self, u: Expression) -> Expression:
         return self._viscosity * self._nitsche_penalty / self._size * u
 
-    def _is_curved(self, condition: Condition) -> bool:
-        return not self.domain.boundary.curved.isdisjoint(condition.parts)
+    def _needs_true_stress(self, condition: Condition) -> bool:
+        return not self._is_symmetric and not self.domain.boundary.curved.isdisjoint(condition.parts)
 
     def _slip_stress(self, condition: Condition, u: Expression, p: Expression) -> Expression:
         """The normal stress. On a curved wall it must be the true one, and so must the shear that vanishes."""
         n = self._normal
         stress = dot(self._traction(u, p), n)
-        if self._is_curved(condition):
+        if self._needs_true_stress(condition):
             stress += self._viscosity * dot(grad(u) * n, n)
         return stress
 
@@ -165,9 +199,19 @@ class Stokes(Problem[Flow]):
         n = self._normal
         a = (self._penalty(dot(u, n)) - self._slip_stress(condition, u, p)) * dot(v, n)
         a -= self._slip_stress(condition, v, q) * dot(u, n)
-        if self._is_curved(condition):
-            a += self._viscosity * (dot(grad(u) * v, n) - div(u) * dot(v, n))
+        if self._needs_true_stress(condition):
+            a += self._transposed_traction(u, v)
         return a * condition.ds
+
+    def _interface_sides(self, u: Expression, p: Expression, v: Expression, q: Expression) -> tuple[Form, Form]:
+        n = self._normal
+        weights = Weights.for_stiffness(self._viscosity)
+        penalty = weights.penalty(self._viscosity * self._interface_penalty) / self._size
+        a = dot(penalty * jump(u) - weights.mean(self._stress(u, p)) * n, jump(v))
+        a -= dot(weights.mean(self._stress(v, q)) * n, jump(u))
+        if not self._has_tension:
+            return a * dI, Form(())
+        return a * dI, self._surface_tension * surface_tension_load(self.domain, v, weights)
 
     def _sides(self, u: Expression, p: Expression, convection: Expression | None = None) -> tuple[Form, Form]:
         v, q = TestFunctions(self.space)
@@ -175,7 +219,8 @@ class Stokes(Problem[Flow]):
         h = self._size
         f = self._force
 
-        a = (mu * inner(grad(u), grad(v)) - p * div(v) - q * div(u)) * dx
+        viscous = 2 * inner(sym(grad(u)), sym(grad(v))) if self._is_symmetric else inner(grad(u), grad(v))
+        a = (mu * viscous - p * div(v) - q * div(u)) * dx
         if convection is not None:
             a += dot(convection, v) * dx
         L = Form(()) if f is None else dot(f, v) * dx
@@ -188,8 +233,15 @@ class Stokes(Problem[Flow]):
                 L += dot(condition.data, self._penalty(v) - self._traction(v, q)) * condition.ds
             elif condition.kind == "traction":
                 L += dot(condition.data, v) * condition.ds
+                if self._is_symmetric:
+                    a -= self._transposed_traction(u, v) * condition.ds
             else:
                 a += self._slip_form(condition, u, p, v, q)
+
+        if self._has_interfaces:
+            joints, pull = self._interface_sides(u, p, v, q)
+            a += joints
+            L += pull
 
         if self._extension:
             a -= self._jump_penalty * h / mu * jump(p) * jump(q) * dS("aggregated")
@@ -216,7 +268,7 @@ class Stokes(Problem[Flow]):
         return sum((push * c.ds for c in self.conditions if c.kind == "traction"), Form(()))
 
     def _prepare(self) -> None:
-        material_constant(self._viscosity, "The viscosity")
+        self._viscosities.check()
         self._ambient.value = ambient_pressure(self.domain, self.conditions)
 
     def _solve(self, options: SolveOptions) -> tuple[Function, ...]:

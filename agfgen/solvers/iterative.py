@@ -69,6 +69,11 @@ class IterativeSolver:
     def _evened(self, sizes: Sizes) -> Table:
         """The gross sizes, but in the proportions that suit the preconditioner where they are not far from those."""
         weighed = sizes.gross * self.preconditioner.weights
+        saddle = self.equations.saddle
+        if saddle and len(self.equations.space.domain.materials) > 1:
+            # A thin fluid may set the velocity's size, and in a thick one that takes a far greater pressure.
+            is_pressure = np.array([field.part == saddle.pressure for field in self.equations.fields.members])
+            weighed = np.where(is_pressure & (weighed > 0), weighed.max(axis=1, keepdims=True), weighed)
         return np.where(weighed > _FAR_APART * weighed.max(), weighed.max(), weighed) / self.preconditioner.weights
 
     def _weighted_operator(self, sizes: Sizes | None = None) -> PreconditionedOperator:
@@ -112,6 +117,8 @@ class IterativeSolver:
         found = gmres(self._weighted_operator(), b, stopping)
         self._has_run_out = found.iterations >= self._most_iterations
         accepted = self._tolerance if self._has_run_out else self._acceptable
+        if len(self.equations.space.domain.materials) > 1 and not self._has_run_out:
+            accepted *= _SLACK  # rounding moves a stiff body as a whole. Each field is still checked afterwards.
         if not found.relative_error <= accepted:
             raise self._not_converged(found.iterations, found.relative_error)
         return found
@@ -120,7 +127,8 @@ class IterativeSolver:
         """Finds how far the preconditioner understates the error, from a solution that holds all kinds of mode."""
         equations = self.equations
         even = Sizes(sizes.own, self._evened(sizes))
-        known = equations.centre(equations.fields.spread(even.gross) * pattern(equations.space))
+        known = equations.fields.spread(even.gross) * self.preconditioner.shares * pattern(equations.space)
+        known = equations.centre(known)
         b = equations.balance(equations.operator @ known)
         operator = self._weighted_operator(sizes)
         x = None

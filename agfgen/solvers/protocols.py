@@ -14,6 +14,7 @@ class Preconditioner:
     apply: Apply
     after_product: Fused | None  # the operator and then this, if that is cheaper than one after the other
     weights: Floats  # (fields,): what makes the plain norm of each one's unknowns comparable to the others'
+    shares: Floats | float = 1.0  # (unknowns,): the scale of each against its field's, which may differ by material
 
 
 class PreparedSolver(Protocol):

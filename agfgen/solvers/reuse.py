@@ -7,6 +7,7 @@ from agfgen.assembly.assemble import assemble_operator
 from agfgen.assembly.integrals import PreparedForm
 from agfgen.forms.form import Form
 from agfgen.parallel import world
+from agfgen.solvers.analysis.jumps import warn_of_jumps
 from agfgen.solvers.linear import LinearSystem
 from agfgen.solvers.options import Options
 
@@ -26,6 +27,8 @@ def _fingerprint(form: PreparedForm) -> bytes | None:
 def _assembled(form: PreparedForm, options: Options, previous: LinearSystem | None) -> LinearSystem:
     assert form.test is not None and form.trial is not None
     started = time.perf_counter()
+    if previous is None:
+        warn_of_jumps(form)
     world.free_unused()
     operator = assemble_operator(form, form.test, form.trial)
     seconds = time.perf_counter() - started

@@ -93,14 +93,15 @@ class OuterNodes:
         offsets = np.where(digits == 1, in_parents, element.order * digits) / 2
         return _rows(chosen, _weights(element, offsets), self._piece_to_nodes[coarse_pieces], self._count)
 
-    def constraints(self, entities: Entities, extension: str | None) -> scipy.sparse.csr_array:
-        """(outer nodes, free nodes)"""
+    def constraints(self, entities: Entities, extension: str | None, lives_in: Flags) -> scipy.sparse.csr_array:
+        """(outer nodes, free nodes). Only the nodes in the materials that the space `lives_in` get weights."""
+        is_alive = lives_in[self._mesh.materials[self._pieces]]
         if not entities.is_hanging.any():
-            rows = self._from_roots(np.ones(len(self._pieces), bool), extension)
+            rows = self._from_roots(is_alive, extension)
             return scipy.sparse.csr_array((rows.data, rows.indices, rows.indptr), shape=(rows.shape[0], self._free))
         own = entities.piece_to_entities[self._pieces, node_to_slot(self._element)[self._local_nodes]]
-        rows = self._from_roots(~entities.is_hanging[own], extension)
-        rows += self._from_masters(entities.entity_to_master[own])
+        rows = self._from_roots(is_alive & ~entities.is_hanging[own], extension)
+        rows += self._from_masters(np.where(is_alive, entities.entity_to_master[own], -1))
         on_free = rows[:, : self._free]
         on_outer = rows[:, self._free :]
         # The longest chain goes from a hanging node to a master that is extended, and on to a root's hanging node.

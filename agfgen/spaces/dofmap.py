@@ -177,13 +177,19 @@ def _halo(mesh: CutMesh, nodes: _Numbering, rank_starts: Integers) -> Halo:
     return Halo.of_numbers(rank_starts, global_numbers[nodes.owned : -1])
 
 
-def number_nodes(mesh: CutMesh, element: Element, continuous: bool, extension: str | None) -> DofMap:
-    """With no `extension`, all nodes are free but those that hang."""
+def number_nodes(mesh: CutMesh, element: Element, continuous: bool, extension: str | None, lives_in: Flags) -> DofMap:
+    """With no `extension`, all nodes are free but those that hang.
+
+    In a material that the space does not live in, all nodes are outer ones that depend on nothing.
+    """
     entities = mesh.entities if continuous else Entities.unshared(mesh.aggregates.is_root)
+    is_free = entities.is_held if extension else ~entities.is_hanging
+    if not lives_in.all():
+        is_free = is_free & lives_in[mesh.materials[entities.entity_to_slot // entities.piece_to_entities.shape[1]]]
     with world.apart():
-        nodes = _number(mesh, element, entities, is_free=entities.is_held if extension else ~entities.is_hanging)
+        nodes = _number(mesh, element, entities, is_free)
     outer = OuterNodes(mesh, element, nodes.piece_to_nodes, nodes.homes[nodes.free :], nodes.free)
-    constraints = outer.constraints(entities, extension)
+    constraints = outer.constraints(entities, extension, lives_in)
     rank_starts = world.offsets(nodes.owned)
     halo = _halo(mesh, nodes, rank_starts)
     return DofMap(nodes.piece_to_nodes, constraints, nodes.homes[: nodes.free], nodes.owned, rank_starts, halo)

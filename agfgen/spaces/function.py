@@ -14,7 +14,7 @@ from agfgen.domain.locating import checked_points, refuse_outsiders
 from agfgen.errors import AgfgenError, brief
 from agfgen.forms.data import Data, Expression, as_shaped, entries
 from agfgen.forms.terminals import Constant, Field, Parameter, Tensor, terminals_in
-from agfgen.spaces.coefficients import Coefficients, domains_in
+from agfgen.spaces.coefficients import domains_in
 from agfgen.spaces.evaluation import Evaluator, Storage, values_at_nodes
 from agfgen.spaces.space import FunctionSpace, MixedSpace, Space
 
@@ -133,10 +133,7 @@ class Function(_Symbolic):
             raise AgfgenError(
                 f"{brief(data)} belongs to another Domain. Interpolate each Function in it by itself first."
             )
-        coefficients = Coefficients(expressions, "dx", space.domain)
-        if coefficients.integrand.spaces:
-            raise AgfgenError(f"{brief(data)} holds a test or trial function, which has no values to interpolate.")
-        self.values = values_at_nodes(coefficients, space).ravel()
+        self.values = values_at_nodes(expressions, space).ravel()
         return self
 
     def at(self, points: ArrayLike, outside: float | None = None) -> Floats:
@@ -169,7 +166,7 @@ class Function(_Symbolic):
         array = checked_points(points, dim)
         rows = array.reshape(-1, dim)
         values, is_inside = Evaluator(self.storage).at(rows)
-        refuse_outsiders(rows, np.flatnonzero(~is_inside & (outside is None)))
+        refuse_outsiders(rows, np.flatnonzero(~is_inside & (outside is None)), self.space.on)
         values[~is_inside] = outside
         return values.reshape(array.shape[:-1] + self.space.shape)[()]
 

@@ -15,6 +15,7 @@ from agfgen.parallel.threads import spans
 from agfgen.spaces.constraints import child_weights
 
 _BESIDE = 2.2  # times the distance from a facet within which the cutter takes a jump to lie in it
+_BESIDE_INTERFACE = 1e-10  # cells
 _SAMPLE_POINTS = 50_000
 
 
@@ -32,7 +33,7 @@ class PointBatch:
         self.axis = axis
         self.size = len(rule.start)
         self.total = int(rule.counts.sum())
-        self._cells = mesh.cells_of(sides, axis)
+        self._cells = mesh.pieces.cells_of(sides, axis)
         self._frame = self._cells[0].frame()
         self.struct = Struct(
             "agf_batch",
@@ -83,12 +84,16 @@ class PointBatch:
         return float(np.prod(self._frame.cell_sides ** -np.array(orders)))
 
     def points(self, side: str = "") -> Floats:
-        """(total, dim): in space. Those of interior facets move just into the cell on `side`, if one is named."""
+        """(total, dim): in space. On facets and interfaces they move just into the `side` that is named, if any."""
         is_beside = bool(side) and len(self.sides) == 2
         number = int(is_beside and side == MINUS)
         leaves = self._cells[number][np.repeat(np.arange(self.size), self.rule.counts)]
         points = leaves.points(self.shift(number) + self.rule.points[:, self.rule.indices()].T)
-        if is_beside:
+        if is_beside and self.axis < 0:  # an interface within cells
+            assert self.rule.normals is not None
+            step = _BESIDE_INTERFACE * self.cell_size + 32 * np.spacing(abs(points).max(initial=0))
+            points += (step if number else -step) * self.rule.normals[:, self.rule.indices()].T
+        elif is_beside:
             grid = leaves.grid
             rounding = np.spacing(max(abs(grid.lower[self.axis]), abs(grid.upper[self.axis])))
             step = _BESIDE * self.mesh.forest.tolerance * self.mesh.forest.finest_sides[self.axis] + 32 * rounding

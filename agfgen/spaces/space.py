@@ -8,11 +8,12 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from agfgen import checks
-from agfgen.arrays import Floats
+from agfgen.arrays import Flags, Floats
 from agfgen.domain.domain import Domain
 from agfgen.elements.element import MAX_ORDER, Element
 from agfgen.errors import AgfgenError, brief, choices, warn
 from agfgen.forms.arguments import checked_domain
+from agfgen.forms.materials import check_materials
 from agfgen.forms.terminals import serial_number
 from agfgen.spaces.dofmap import number_nodes
 
@@ -28,6 +29,18 @@ def checked_extension(extension: str | None) -> str | None:
             f"There is no extension {brief(repr(extension))}. {choices(extension, EXTENSIONS)} None also serves."
         )
     return extension
+
+
+def _checked_materials(on: object, domain: Domain) -> tuple[str, ...] | None:
+    if on is None:
+        return None
+    names = [on] if isinstance(on, str) else on
+    if not isinstance(names, tuple | list) or not names or not all(isinstance(name, str) for name in names):
+        raise AgfgenError(f"on takes a material's name or a tuple of names, not {brief(repr(on))}.")
+    check_materials(names, domain.mesh.material_names)
+    if not set(names) & set(domain.materials):
+        raise AgfgenError(f"The space would be empty, as {names[0]!r} has no volume. Check its position and its units.")
+    return tuple(name for name in domain.mesh.material_names if name in names)
 
 
 class Space:
@@ -67,11 +80,15 @@ class FunctionSpace(Space):
     extension : {"standard", "serendipity", None}, optional
         Which polynomials of a root extend to its cut cells: all, or the serendipity ones. With None, nothing is
         aggregated.
+    on : str or tuple of str, optional
+        The materials that it lives on, by default all. Each has its own unknowns, and in the others it is zero.
 
     Attributes
     ----------
     domain, family, order, shape, extension
         As given.
+    on : tuple of str or None
+        The materials, or None for all.
     dim : int
         The count of free unknowns.
 
@@ -84,7 +101,14 @@ class FunctionSpace(Space):
     """
 
     def __init__(
-        self, domain: Domain, family: str, order: int, shape: Sequence[int] = (), extension: str | None = "standard"
+        self,
+        domain: Domain,
+        family: str,
+        order: int,
+        shape: Sequence[int] = (),
+        extension: str | None = "standard",
+        *,
+        on: str | Sequence[str] | None = None,
     ) -> None:
         self.domain = checked_domain(domain, "FunctionSpace")
         if not isinstance(family, str) or family not in FAMILIES:
@@ -96,9 +120,11 @@ class FunctionSpace(Space):
         self.shape = checks.value_shape(shape)
         self.components = math.prod(self.shape)
         self.serial = serial_number()
-        domain.mesh.check_alike("A FunctionSpace", (family, self.order, self.shape, extension))
+        self.on = _checked_materials(on, domain)
+        domain.mesh.check_alike("A FunctionSpace", (family, self.order, self.shape, extension, self.on))
+        self.lives_in: Flags = np.array([name in (self.on or [name]) for name in domain.mesh.material_names])
         self.element = Element(polynomials if self.order else "P", self.order, domain.dim)
-        self.dofmap = number_nodes(domain.mesh, self.element, self.continuous, extension)
+        self.dofmap = number_nodes(domain.mesh, self.element, self.continuous, extension, self.lives_in)
         self.dim = self.dofmap.global_count * self.components
         self.local_size = self.dofmap.owned * self.components
         gain = domain.mesh.largest(abs(self.dofmap.constraints.data))
@@ -128,7 +154,8 @@ class FunctionSpace(Space):
         return self.domain.mesh.leaves[self.dofmap.node_to_piece].points(self.node_places)
 
     def __repr__(self) -> str:
-        return f"<FunctionSpace {self.family}{self.order}, shape {self.shape}, {self.dim:,} unknowns>"
+        on = f" on {', '.join(self.on)}" if self.on else ""
+        return f"<FunctionSpace {self.family}{self.order}{on}, shape {self.shape}, {self.dim:,} unknowns>"
 
 
 class MixedSpace(Space):

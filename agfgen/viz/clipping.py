@@ -7,10 +7,14 @@ import numpy as np
 
 from agfgen.arrays import Flags, Floats, Integers, new_numbers
 from agfgen.domain.cut_mesh import CutMesh
+from agfgen.domain.locating import is_in_piece
 from agfgen.viz.simplices import Polytopes, Test, cut_simplices, kuhn_corners, lattice, normals
 from agfgen.viz.transitions import Transitions, as_simplices
 
 Section = dict[int, float]  # the axes that are held, each with its place in the cell
+
+INTERIOR = -1  # the label of what is no boundary
+INTERFACE = -2
 
 _TOLERANCE = {2: 0.002, 3: 0.02}  # cells; how far a drawn wall may be from the true one
 _FINEST_SWEEP = {2: 1 / 32, 3: 1 / 8}  # cells; the smallest boxes with which a whole cell is searched for thin parts
@@ -83,8 +87,8 @@ class Clipper:
         shift = self._margin * np.array([0.31, 0.17, 0.071])[: places.shape[1]]
         return np.clip(places + shift, self._margin, 1 - self._margin)
 
-    def _ask(self, pieces: Integers, places: Floats) -> tuple[Floats, Integers]:
-        return self.mesh.distances(self.mesh.leaves[pieces].coordinates(self._just_within(places)))
+    def _coordinates(self, pieces: Integers, places: Floats) -> Floats:
+        return self.mesh.leaves[pieces].coordinates(self._just_within(places))
 
     def _ask_beyond(self, pieces: Integers, places: Floats, axis: int, end: int) -> tuple[Floats, Integers]:
         """Just across a facet from places on it."""
@@ -93,24 +97,31 @@ class Clipper:
         return self.mesh.distances(self.mesh.forest.wrapped(self.mesh.leaves[pieces].coordinates(across)))
 
     def _is_inside(self, pieces: Integers, places: Floats) -> Flags:
-        return self._ask(pieces, places)[0] < 0
+        return is_in_piece(self.mesh, pieces, self._just_within(places))
 
     def labels(self, border: Polytopes) -> Integers:
         """Of the nearest walls. Just off a wall, the shape may name one that is not in the piece at all."""
-        walls = self.mesh.cut_cells.walls
-        count = np.int64(len(self.mesh.names))
-        _, nearest = self._ask(border.owners, border.centres)
+        walls = self.mesh.cut_cells.all_walls
+        count = np.int64(self.mesh.layout.regions.flush_label + 1)
+        coordinates = self._coordinates(border.owners, border.centres)
+        _, nearest = self.mesh.distances_by_material(coordinates, self.mesh.materials[border.owners])
+        nearest = self.patched(border, nearest)
         piece_to_label = np.full(len(self.mesh), -1)
         piece_to_label[walls.pieces] = walls.labels
         own = piece_to_label[border.owners]
         is_present = np.isin(
             border.owners.astype(np.int64) * count + nearest, walls.pieces.astype(np.int64) * count + walls.labels
         )
-        return np.where(is_present | (own < 0), nearest, own)
+        labels = np.where(is_present | (own < 0), nearest, own)
+        return np.where(labels < len(self.mesh.names), labels, INTERFACE)
+
+    def patched(self, boundary: Polytopes, labels: Integers) -> Integers:
+        """A patch takes the polytopes whose centres it holds."""
+        return self.mesh.layout.patched(0, self.mesh.leaves[boundary.owners].coordinates(boundary.centres), labels)
 
     def labels_beyond(self, facets: Polytopes, axis: int, end: int) -> Integers:
         """Of the walls that lie in facets."""
-        return self._ask_beyond(facets.owners, facets.centres, axis, end)[1]
+        return self.patched(facets, self._ask_beyond(facets.owners, facets.centres, axis, end)[1])
 
     def walled(self, axis: int, end: int) -> Integers:
         """The pieces whose facet at one end of an axis may lie in a wall, other than a face of the box."""
@@ -120,7 +131,7 @@ class Clipper:
         # A film of fluid too thin to see leaves its wall to the piece behind it.
         films = self._walls.pieces[is_facing & (abs(along - (1 - end)) < 2 * self._margin)]
         behind = self.mesh.links.behind(films, axis, 1 - end)
-        at_seams = [f.cells for f in self.mesh.facets.seam_walls if (f.axis, f.end) == (axis, end)]
+        at_seams = [f.pieces for f in self.mesh.facets.seam_walls if (f.axis, f.end) == (axis, end)]
         pieces = np.unique(np.concatenate([own, behind, *at_seams]))
         return pieces[~self.mesh.leaves[pieces].at_box_face(axis, end)]
 

@@ -52,13 +52,15 @@ def _colour(axes: "Axes", plane: Plane, function: Function) -> tuple["Collection
         values = function.at(points.reshape(-1, plane.domain.dim), outside=np.nan).reshape(len(across) ** 2, -1)
     else:
         values = Evaluator(function.storage).in_pieces(plane.tessellation.pieces, plane.tessellation.places)
+        is_absent = ~function.space.lives_in[plane.domain.mesh.materials[plane.tessellation.pieces]]
+        values[is_absent] = np.nan
     is_scalar = values.shape[1] == 1
     shown = values[:, 0] if is_scalar else np.linalg.norm(values, axis=1)
     known = shown[np.isfinite(shown)] if np.isfinite(shown).any() else np.zeros(1)
     low, high = _colour_range(known, is_scalar)
     if IS_DIVIDED:
         return axes.pcolormesh(across, up, shown.reshape(len(up), -1), vmin=low, vmax=high), known.max()
-    triangles = Triangulation(plane.points[:, 0], plane.points[:, 1], plane.triangles)
+    triangles = Triangulation(plane.points[:, 0], plane.points[:, 1], plane.triangles, is_absent[plane.triangles[:, 0]])
     return axes.tripcolor(triangles, shown, shading="gouraud", vmin=low, vmax=high), known.max()
 
 

@@ -10,9 +10,9 @@ from agfgen.domain.locating import ON_WALL
 from agfgen.errors import AgfgenError
 from agfgen.forms.terminals import AXES
 from agfgen.parallel import world
-from agfgen.viz.clipping import Section, embedded
+from agfgen.viz.clipping import INTERIOR, Section, embedded
 from agfgen.viz.simplices import lattice
-from agfgen.viz.tessellation import INTERIOR, Layer, tessellate_layers
+from agfgen.viz.tessellation import Layer, tessellate_layers
 
 _DETAIL = 200  # cells are split until the picture has about this many squared
 

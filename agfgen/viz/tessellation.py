@@ -9,11 +9,10 @@ import numpy as np
 from agfgen.arrays import Floats, Integers, distinct
 from agfgen.domain.cut_mesh import CutMesh
 from agfgen.mesh.grid import face_name
-from agfgen.viz.clipping import Clipped, Clipper, Section, embedded
+from agfgen.viz.clipping import INTERFACE, INTERIOR, Clipped, Clipper, Section, embedded
 from agfgen.viz.simplices import Polytopes, lattice
 from agfgen.viz.transitions import Transitions
 
-INTERIOR = -1
 # By dimension: VTK's names, and its order of a box's corners.
 _BOXES = {1: "line", 2: "quad", 3: "hexahedron"}
 _BOX_CORNERS = {1: [0, 1], 2: [0, 2, 3, 1], 3: [0, 4, 6, 2, 1, 5, 7, 3]}
@@ -27,7 +26,7 @@ class Block:
     kind: str
     corners: Integers  # (polytopes, corners): numbers of points, in VTK's order
     pieces: Integers  # (polytopes,)
-    labels: Integers  # (polytopes,): indices of the mesh's names, or INTERIOR
+    labels: Integers  # (polytopes,): indices of the mesh's names, INTERIOR or INTERFACE
 
 
 @dataclass(frozen=True)
@@ -78,7 +77,7 @@ def _faces(clipper: Clipper, pieces: Integers, parts: int, section: Section) -> 
             face = clipper.clip(at_face, parts, section | {axis: end})
             label = mesh.names.index(face_name(axis, end))
             for kind, polytopes in _facing_out(clipper, face, dim, axis, end):
-                yield _Group(kind, polytopes, np.full(len(polytopes), label))
+                yield _Group(kind, polytopes, clipper.patched(polytopes, np.full(len(polytopes), label)))
 
 
 def _box_corners(parts: int, dim: int) -> Integers:
@@ -121,7 +120,7 @@ def _extended(whole: Tessellation, groups: list[_Group]) -> Tessellation:
     )
 
 
-def _tessellated(clipper: Clipper, layer: Layer) -> Tessellation:
+def _tessellated(clipper: Clipper, layer: Layer, with_interfaces: bool) -> Tessellation:
     """The interior and the boundary."""
     pieces, parts, section = layer
     dim = clipper.mesh.dim - len(section)
@@ -135,9 +134,11 @@ def _tessellated(clipper: Clipper, layer: Layer) -> Tessellation:
         (_SIMPLICES[dim], Polytopes.joined([clipped.simplices, cones])),
         ("pyramid", pyramids),
     ]
+    labels = clipper.labels(clipped.border)
+    is_shown = (labels != INTERFACE) | with_interfaces
     groups = [
         *(_Group(kind, polytopes, np.full(len(polytopes), INTERIOR)) for kind, polytopes in interior),
-        _Group(_SIMPLICES[dim - 1], clipped.border, clipper.labels(clipped.border)),
+        _Group(_SIMPLICES[dim - 1], clipped.border[is_shown], labels[is_shown]),
         *_faces(clipper, pieces, parts, section),
     ]
     return _extended(_whole(pieces[~is_cut & ~is_graded], parts, dim, section), groups)
@@ -158,7 +159,7 @@ def tessellate(mesh: CutMesh, parts: int) -> Tessellation:
     pieces = np.flatnonzero(mesh.owned)
     if not len(pieces):
         return _joined([], mesh.dim)
-    return _tessellated(Clipper(mesh, Transitions(mesh, parts)), Layer(pieces, parts, {}))
+    return _tessellated(Clipper(mesh, Transitions(mesh, parts)), Layer(pieces, parts, {}), with_interfaces=False)
 
 
 def tessellate_layers(mesh: CutMesh, layers: list[Layer]) -> Tessellation:
@@ -166,4 +167,4 @@ def tessellate_layers(mesh: CutMesh, layers: list[Layer]) -> Tessellation:
     if not layers:
         return _joined([], mesh.dim)
     clipper = Clipper(mesh, Transitions(mesh, None))
-    return _joined([_tessellated(clipper, layer) for layer in layers], mesh.dim)
+    return _joined([_tessellated(clipper, layer, with_interfaces=True) for layer in layers], mesh.dim)

@@ -246,7 +246,8 @@ def test_memory_is_estimated_from_the_fluid_alone(read, monkeypatch):
 
 def test_the_manual_holds_valid_cases(read):
     page = (Path(__file__).parents[2] / "docs" / "cases.md").read_text(encoding="utf-8")
-    whole, shapes, refinements = re.findall(r"```toml\n(.*?)```", page, re.DOTALL)
+    whole, shapes, materials, refinements = re.findall(r"```toml\n(.*?)```", page, re.DOTALL)
     assert read(whole).shape.wall_names == ("cylinder",)
     assert read(whole + shapes).shape.wall_names == ("channel", "cylinder", "vane", "nose")
+    assert read(whole + materials, cells=64).domain().materials == ["oil", "bulk"]
     assert read(whole + refinements, cells=32).domain().mesh.levels == [0, 1, 2, 3]

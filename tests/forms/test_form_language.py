@@ -263,7 +263,7 @@ BAD = {
     "two measures": (lambda s: s.v * dx * ds, "(v)*dx has a measure already"),
     "measure first": (lambda s: dx * s.v, "(v) * dx"),
     "boundary": (lambda s: s.v * ds("xmim"), "Did you mean 'xmin'"),
-    "part": (lambda s: s.v * dx("cut"), "no part 'cut'"),
+    "part": (lambda s: s.v * dx("cut"), "no material named 'cut'"),
     "degree": (lambda s: dx(degree=-1), "degree"),
     "NaN": (lambda s: math.nan * s.v * dx, "the integrand nan"),
     "NaN added": (lambda s: s.v * ds + math.nan * s.v * dx, "the integrand nan"),

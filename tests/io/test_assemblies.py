@@ -167,7 +167,7 @@ def test_slivers_are_integrated_well_with_few_points():
     height = TILT[:, 2] @ (x, y, z)
     assert ag.assemble(height**4 * dx(domain=domain)) == pytest.approx(2 / 5 * disc, rel=1e-9)
     assert ag.assemble(height**4 * ds(domain=domain)) == pytest.approx(2 * disc + 2 / 5 * rim, rel=1e-9)
-    assert len(domain.mesh.cut_cells.levels[0].cut.usual.walls.weights) < 4000 * 100
+    assert len(domain.mesh.cut_cells.groups[0].cut.usual.walls.weights) < 4000 * 100
 
 
 def test_fans_in_grid_planes():
@@ -178,7 +178,7 @@ def test_fans_in_grid_planes():
     for part, floor in ((shape, disc), (~shape, 2.3**2 - disc)):
         domain = ag.Domain(grid, part)
         assert ag.assemble(1 * ds("zmin", domain=domain)) == pytest.approx(floor, rel=1e-11)
-        assert not domain.mesh.cut_cells.levels[0].cut.usual.unresolved.any()
+        assert not domain.mesh.cut_cells.groups[0].cut.usual.unresolved.any()
         random_geometry.check_divergence_theorem_in_each_cell(domain)
 
 

@@ -252,7 +252,7 @@ own, found = slice(200 * world.RANK, 200 * (world.RANK + 1)), []
 modes = np.arange(400.0)[own, None] ** [0, 1, 2]
 for neighbour in (-1.0, 0.0):
     matrix = scipy.sparse.diags_array([neighbour, 2.0, neighbour], offsets=[-1, 0, 1], shape=(400, 400)).tocsr()
-    levels = PetscLevels(matrix[own], modes if neighbour else modes[:, [0, 1, 1, 2]], 1, 1)
+    levels = PetscLevels(matrix[own], modes if neighbour else modes[:, [0, 1, 1, 2]], 1, 1, 0)
     basis = levels.levels.getOperators()[0].getNearNullSpace().getVecs()
     found.append([[a.dot(b) for a in basis] for b in basis])
     assert np.isfinite(levels.cycle(np.ones(200))).all()

@@ -5,6 +5,7 @@ import math
 import re
 from pathlib import Path
 
+import conjugate_heat
 import eigenvalue
 import ghost_penalty
 import moving_heat
@@ -43,6 +44,10 @@ def run(tmp_path, monkeypatch):
 def test_poisson_matches_the_fourier_series(run):
     series = sum((-1) ** (k // 2) / (k**3 * math.cosh(k * math.pi / 2)) for k in range(1, 30, 2))
     assert run(poisson) == pytest.approx(1 / 8 - 4 / math.pi**3 * series, rel=1e-5)
+
+
+def test_the_heated_pipe_has_the_nusselt_number_of_a_uniform_flux(run):
+    assert run(conjugate_heat) == pytest.approx(48 / 11, rel=1e-4)
 
 
 def test_the_drum_matches_the_bessel_zero(run):

@@ -215,6 +215,49 @@ def refined_files():
     }
 
 
+def thin_walls():
+    """Two foils in one row of cells, and a third across them all."""
+    foils = ag.Box((-1, 0.510), (4, 0.511)) | ag.Box((-1, 0.540), (4, 0.540001))
+    cell = ag.Domain(ag.Grid((0, 0), (3, 1), (48, 16), periodic=("x", "y")), ~foils)
+    baffle = ag.HalfSpace((1.5001, 0.5), (1, 0.7), name="baffle") - ag.HalfSpace((1.5, 0.5), (1, 0.7), name="baffle")
+    halves = ag.Domain(ag.Grid((0, 0), (3, 1), (48, 16)), ~baffle).refine(ag.Ball((1.5, 0.5), 0.1), 2)
+    flow = ag.Stokes(halves, velocity={"*": 0}, traction={"xmin": -ag.FacetNormal(halves), "xmax": 0}).solve()
+    ag.save("halves.agf", flow.pressure)
+    return {
+        "permeability": ag.permeability(cell, "x", **ITERATIVE),
+        "force": flow.force("baffle"),
+        "pressures": ag.load("halves.agf").at([(1.4999, 0.5), (1.5002, 0.5)]),
+    }
+
+
+def two_fluids():
+    """The drop lies across the ranks' borders, and only the first rank holds the layer and the jet."""
+    materials = {"drop": ag.Ball((1.5, 0.52), 0.3), "layer": ag.HalfSpace((0.25, 0), (1, 0))}
+    domain = ag.Domain(ag.Grid((0, 0), (3, 1), (48, 16)), materials=materials, patches={"jet": ag.Ball((0, 0.5), 0.2)})
+    flow = ag.Stokes(
+        domain.refine("drop"),
+        viscosity={"drop": 50, "layer": 0.1, "*": 1},
+        surface_tension=2,
+        velocity={"jet": (1, 0), "*": 0},
+        traction={"xmax": 0},
+    ).solve(**ITERATIVE)
+    ag.write("fluids.pvtu", velocity=flow.velocity)
+    return {
+        "values": flow.velocity.at([(1.5, 0.6), (0.2, 0.4)]),
+        "force": flow.force("ymin"),
+        "report": domain.materials,
+    }
+
+
+def field_on_one_material():
+    """Some ranks have no unknowns."""
+    domain = ag.Domain(ag.Grid((0, 0), (3, 1), (72, 24)), materials={"core": ag.Ball((0.6, 0.5), 0.4)})
+    V = ag.FunctionSpace(domain, "Q", 2, on="core")
+    u, v = ag.TrialFunction(V), ag.TestFunction(V)
+    F = (dot(grad(u), grad(v)) - v) * dx + ag.nitsche(grad(u), u, v, 0, ag.dI)
+    return {s: ag.solve(ag.lhs(F) == ag.rhs(F), solver=s).at((0.6, 0.5)) for s in ("direct", "iterative")}
+
+
 def prepare(folder):
     grey = ndimage.gaussian_filter(np.random.default_rng(3).normal(size=(90, 12, 12)), 2.5, mode="wrap")
     grey = np.clip(110 + 40 * grey / grey.std(), 0, 255).astype(np.uint8)
@@ -229,6 +272,7 @@ PROBLEMS = [
     *(ghost_penalty, elasticity, free_bodies, weak_and_unsymmetric, fields_far_apart),
     *(newton, moving_domain, scan, surface, patches),
     *(refined_circle, refined_sphere, refined_periodic, refined_files),
+    *(thin_walls, two_fluids, field_on_one_material),
 ]
 
 if __name__ == "__main__":

@@ -5,8 +5,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from agfgen.arrays import Integers
+from agfgen.arrays import Floats, Integers
 from agfgen.domain.cut_mesh import CutMesh
+from agfgen.domain.locating import pieces_at
 from agfgen.domain.refinement import Size, check_size
 from agfgen.io.storage.archive import read_rows
 from agfgen.mesh.grid import Grid
@@ -38,8 +39,12 @@ def split_rows(trees: Trees) -> Integers:
     return np.concatenate([np.zeros((0, trees.grid.dim + 1), np.int32), *map(_as_rows, by_level)])
 
 
-def own_rows(mesh: CutMesh) -> Integers:
-    return _as_rows(mesh.leaves[mesh.owned])
+def own_rows(mesh: CutMesh) -> dict[str, Entries]:
+    """The tables that have a row for each piece, by their names in the file."""
+    pieces = mesh.pieces[mesh.owned]
+    has_seeds = len(mesh.material_names) > 1 or mesh.total(len(pieces.splits))
+    seeds = {"seeds": np.column_stack([pieces.seeds(), pieces.materials])} if has_seeds else {}
+    return {"cells": _as_rows(pieces.leaves), **seeds}
 
 
 def stored_trees(grid: Grid, arrays: Mapping[str, Entries], version: int) -> Trees:
@@ -53,15 +58,27 @@ def stored_trees(grid: Grid, arrays: Mapping[str, Entries], version: int) -> Tre
     return Trees(grid, [split.positions[split.levels == level] for level in range(split.depth + 1)])
 
 
+def _seeds(archive: zipfile.ZipFile, first: int, count: int, dim: int) -> Floats:
+    """Some rows of a place and a material. With no such table, each cell has one piece."""
+    if "seeds.npy" not in archive.namelist():
+        return np.tile([*[0.5] * dim, 0], (count, 1))
+    runs = [rows[max(first - start, 0) : max(first + count - start, 0)] for start, rows in read_rows(archive, "seeds")]
+    seeds = np.concatenate(runs).astype(float).reshape(count, dim + 1)
+    if not np.all((seeds[:, :dim] > 0) & (seeds[:, :dim] < 1)):
+        raise ValueError("seeds are beyond their cells")
+    return seeds
+
+
 def stored_rows(archive: zipfile.ZipFile, mesh: CutMesh) -> Integers:
     """For each piece, its row in the file, or -1."""
     piece_to_row = np.full(len(mesh), -1)
     for first, rows in read_rows(archive, "cells"):
         cells = _from_rows(mesh.forest.grid, rows)
-        centres = cells.coordinates(0.5)
-        if np.any(mesh.forest.scales_at(centres) != cells.scales):
+        if np.any(mesh.forest.scales_at(cells.coordinates(0.5)) != cells.scales):
             raise ValueError("cells are no leaves")
-        pieces = mesh.pieces_at(centres)
-        known = np.flatnonzero(pieces >= 0)
-        piece_to_row[pieces[known]] = first + known
+        seeds = _seeds(archive, first, len(cells), mesh.dim)
+        for material, is_only in enumerate(np.eye(len(mesh.material_names), dtype=bool)):
+            chosen = np.flatnonzero(seeds[:, -1] == material)
+            pieces = pieces_at(mesh, cells[chosen].coordinates(seeds[chosen, :-1]), is_only)
+            piece_to_row[pieces[pieces >= 0]] = first + chosen[pieces >= 0]
     return piece_to_row

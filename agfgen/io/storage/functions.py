@@ -5,11 +5,13 @@ import os
 import zipfile
 import zlib
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
+from agfgen import checks
 from agfgen.arrays import Integers
 from agfgen.domain.domain import Domain, checked_root_fraction
 from agfgen.domain.geometry import Geometry
@@ -25,6 +27,7 @@ from agfgen.spaces.space import FunctionSpace
 
 FORMAT = "agfgen functions"
 VERSION = 2
+_SPACE_KEYS = ("family", "order", "shape", "extension", "on")
 
 
 def _as_data(thing: object, arrays: dict[str, Entries | Slabs]) -> object:
@@ -97,15 +100,19 @@ def save(path: str | os.PathLike[str], functions: Function | Sequence[Function])
         "version": VERSION,
         "grid": {key: getattr(domain.grid, key) for key in ("lower", "upper", "cells", "periodic")},
         "shape": domain.geometry.recipe,
+        "materials": list(domain.geometry.material_recipes.items()),
+        "patches": list(domain.geometry.patch_recipes.items()),
+        "splits_cells": domain.geometry.splits_cells,
+        "overlap": domain.geometry.overlap,
         "root_fraction": domain.mesh.root_fraction,
         "several": several,
-        "spaces": [{key: getattr(f.space, key) for key in ("family", "order", "shape", "extension")} for f in group],
+        "spaces": [{key: getattr(f.space, key) for key in _SPACE_KEYS} for f in group],
     }
     arrays["header"] = np.frombuffer(json.dumps(_as_data(header, arrays)).encode(), np.uint8)
     # Cell by cell, so that the file does not depend on how nodes are numbered or aggregated.
     mesh = domain.mesh
     arrays["split"] = split_rows(mesh.forest.trees)
-    tables: dict[str, Entries] = {"cells": own_rows(mesh)}
+    tables: dict[str, Entries] = own_rows(mesh)
     for index, function in enumerate(group):
         tables[f"values{index}"] = function.storage.nodal_values()[function.space.dofmap.piece_to_nodes[mesh.owned]]
     count = mesh.count(mesh.owned)
@@ -130,7 +137,10 @@ def _rebuild(header: dict[str, Any], arrays: np.lib.npyio.NpzFile) -> list[Funct
     archive = arrays.zip
     assert archive is not None
     grid = Grid(**header["grid"])
-    geometry = Geometry.of(grid, _from_data(header["shape"], arrays))
+    materials, patches = (dict(_from_data(header.get(key, []), arrays)) for key in ("materials", "patches"))
+    geometry = Geometry.of(grid, _from_data(header["shape"], arrays), materials, patches)
+    geometry = replace(geometry, splits_cells=bool(header.get("splits_cells")))
+    geometry = geometry.overlapping(checks.real(header.get("overlap", 0), "The overlap"))
     trees = stored_trees(grid, arrays, header["version"])
     domain = Domain.on_trees(geometry, trees, checked_root_fraction(header["root_fraction"]))
     domain.warn_of_shortcomings()

@@ -1,6 +1,7 @@
 """Recognises the systems on which the multigrid is known to reduce every kind of error, so that it needs no trial.
 
-They are diffusion, elasticity and Stokes flow, with constant and mild coefficients, and walls that hold firmly.
+They are diffusion, elasticity and Stokes flow in one material, with constant and mild coefficients, and walls that hold
+firmly.
 """
 
 import itertools
@@ -108,7 +109,7 @@ def _is_overstabilised(equations: Equations, saddle: Saddle) -> bool:
 
 def is_plain(equations: Equations) -> bool:
     saddle = equations.saddle
-    if len(equations.space.parts) > 1 and not saddle:
+    if (len(equations.space.parts) > 1 and not saddle) or len(equations.space.domain.mesh.material_names) > 1:
         return False
     lead = saddle.velocity if saddle else 0  # the part that the multigrid works on
     coefficients = _coefficients(equations, lead)

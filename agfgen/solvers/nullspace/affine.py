@@ -35,6 +35,10 @@ class AffineFields:
         has_slopes = np.repeat([part.order > 0 for part in self.space.parts], np.diff(self._first_components))
         found = np.ones((self.mesh.region_count, len(has_slopes), self.width), bool)
         found[:, :, 1:] = has_slopes[:, None] & self.coordinates.exist[:, None]
+        for number, part in enumerate(self.space.parts):
+            if part.on:
+                is_absent = ~self.mesh.regions_with(part.lives_in[self.mesh.materials])
+                found[is_absent, slice(*self._first_components[number : number + 2])] = False
         return found.reshape(len(found), -1)
 
     def of_part(self, part: int, weights: Floats) -> Floats:

@@ -19,7 +19,7 @@ from agfgen.cut.batch import CellBatch
 from agfgen.cut.switches.search import has_switches
 from agfgen.domain.domain import Domain
 from agfgen.domain.kinks import split_at_kinks
-from agfgen.domain.measures import batches_of
+from agfgen.domain.measures import batches_of, materials_under
 from agfgen.forms.arguments import TEST, Argument
 from agfgen.forms.operators import grad
 from agfgen.forms.sampled import Sample
@@ -41,6 +41,7 @@ class Product:
     factor: float
     source: Coefficients | None = None
     row: int | None = None
+    materials: tuple[int, ...] = ()  # those of its zone
     alone: bool = False  # it holds a term too small to show in its value, so nothing can cancel it
 
     @property
@@ -50,11 +51,12 @@ class Product:
 
 @dataclass(frozen=True, eq=False)
 class Zone:
-    """Pieces, walls or facets that the same integrals cover."""
+    """Pieces, walls, facets or interfaces that the same integrals cover."""
 
     domain: Domain
     kind: str
     parts: tuple[str, ...]
+    materials: tuple[int, ...]  # as in a Measure
     integrals: Sequence[PreparedIntegral]
     degree: int
 
@@ -63,7 +65,7 @@ class Zone:
         measures = [prepared.integral.measure for prepared in self.integrals]
         if len(measures) == 1 and (measures[0].parts == self.parts):
             return self.integrals[0].batches
-        batches = batches_of(self.domain.mesh, self.kind, self.parts)
+        batches = batches_of(self.domain.mesh, self.kind, self.parts, self.materials)
         integrands = sp.Tuple(*(prepared.integral.integrand for prepared in self.integrals))
         return split_at_kinks(self.domain.mesh, batches, integrands)
 
@@ -78,9 +80,10 @@ def _covers(prepared: PreparedIntegral, names: set[str]) -> bool:
     return not wanted or not names.isdisjoint(wanted)
 
 
-def _boundary_zones(form: PreparedForm) -> dict[tuple[str, ...], list[PreparedIntegral]]:
+def _boundary_zones(form: PreparedForm, materials: tuple[int, ...]) -> dict[tuple[str, ...], list[PreparedIntegral]]:
     """The integrals on each group of parts of the boundary."""
-    integrals = [prepared for prepared in form.integrals if prepared.integral.measure.kind == "ds"]
+    on_boundary = [prepared for prepared in form.integrals if prepared.integral.measure.kind == "ds"]
+    integrals = [prepared for prepared in on_boundary if prepared.integral.measure.materials == materials]
     groups: dict[tuple[PreparedIntegral, ...], list[str]] = defaultdict(list)
     for key, part in form.domain.boundary.parts.items():
         covering = [prepared for prepared in integrals if _covers(prepared, {key, *part.names})]
@@ -91,18 +94,30 @@ def _boundary_zones(form: PreparedForm) -> dict[tuple[str, ...], list[PreparedIn
 
 
 def zones_of(form: PreparedForm) -> list[Zone]:
-    """Zones that cover each integral, and also all cells, all facets and the whole boundary."""
-    covering: dict[tuple[str, tuple[str, ...]], list[PreparedIntegral]] = {("dx", ()): [], ("dS", ()): []}
-    covering |= {("ds", parts): integrals for parts, integrals in _boundary_zones(form).items()}
+    """Zones that cover each integral, and also all cells, all facets, all interfaces and the whole boundary."""
+    mesh = form.domain.mesh
+    covering: dict[tuple[str, tuple[str, ...], tuple[int, ...]], list[PreparedIntegral]] = {}
+    several = len(mesh.material_names) > 1
+    for materials in [(material,) for material in materials_under(mesh, "dx", ())] if several else [()]:
+        covering |= {("dx", (), materials): [], ("dS", (), materials): []}
+        covering |= {("ds", parts, materials): found for parts, found in _boundary_zones(form, materials).items()}
+    covering |= {("dI", (), materials): [] for materials in (mesh.meetings if several else [])}
     for prepared in form.integrals:
         measure = prepared.integral.measure
         if measure.kind != "ds":
-            covering.setdefault((measure.kind, measure.parts), []).append(prepared)
+            covering.setdefault((measure.kind, measure.parts, measure.materials), []).append(prepared)
     zones = []
-    for (kind, parts), integrals in covering.items():
+    for key, integrals in covering.items():
         degree = max([2, *(prepared.degree for prepared in integrals)])
-        zones.append(Zone(form.domain, kind, parts, integrals, degree))
+        zones.append(Zone(form.domain, *key, integrals, degree))
     return zones
+
+
+def _place_in(zone: Zone, materials: tuple[int, ...]) -> str | None:
+    """Which of the terms of an integration by parts in one material a zone takes, if any."""
+    if zone.kind == "dI":
+        return (PLUS, MINUS)[zone.materials.index(materials[0])] if materials[0] in zone.materials else None
+    return zone.kind if zone.materials == materials and (zone.kind == "ds" or not zone.parts) else None
 
 
 class Reading:
@@ -115,10 +130,12 @@ class Reading:
         self.products: dict[Zone, list[Product]] = {zone: [] for zone in zones}
         for zone in zones:
             for prepared in zone.integrals:
-                self.products[zone] += self._products(prepared.coefficients, prepared.terms)
-        self._interior = next(zone for zone in zones if (zone.kind, zone.parts) == ("dx", ()))
+                self.products[zone] += self._products(prepared.coefficients, prepared.terms, zone.materials)
+        self._interiors = {zone.materials: zone for zone in zones if (zone.kind, zone.parts) == ("dx", ())}
 
-    def _products(self, coefficients: Coefficients, terms: Sequence[Term]) -> Iterator[Product]:
+    def _products(
+        self, coefficients: Coefficients, terms: Sequence[Term], materials: tuple[int, ...]
+    ) -> Iterator[Product]:
         for term in terms:
             if term.test is None or term.trial is None:
                 continue
@@ -127,10 +144,10 @@ class Reading:
             factor = float(coefficients.factors[term.factor])
             if factor == 0 or max(other.orders) > other_space.order:
                 continue
-            if other_space.continuous and not any(other.orders):
+            if other_space.continuous and not any(other.orders) and coefficients.integrand.kind == "dS":
                 other = other._replace(side=0)
             alone = has_lost_term(coefficients.terms.graph, coefficients.terms.factors[term.factor], coefficients.slots)
-            product = Product(own._replace(side=0), other, factor, alone=alone)
+            product = Product(own._replace(side=0), other, factor, materials=materials, alone=alone)
             varies = coefficients.terms.graph.varies[coefficients.terms.fields[term.field]]
             yield replace(product, source=coefficients, row=term.field) if varies else product
 
@@ -140,7 +157,8 @@ class Reading:
 
         Where the coefficient is uniform, ∇u·∇v is one too.
         """
-        first_order = [product for product in self.products[self._interior] if sum(product.other.orders) == 1]
+        inside = [product for zone in self._interiors.values() for product in self.products[zone]]
+        first_order = [product for product in inside if sum(product.other.orders) == 1]
         return [product for product in first_order if product.is_uniform or not any(product.own.orders)]
 
     def by_parts(self, chosen: list[Product]) -> dict[Zone, list[Product]]:
@@ -149,10 +167,10 @@ class Reading:
         for product in chosen:
             moved = self._moved_uniform(product) if product.is_uniform else self._moved_varying(product)
             if moved is not None:
-                products[self._interior].remove(product)
+                products[self._interiors[product.materials]].remove(product)
                 for zone, found in products.items():
-                    if zone.kind == "ds" or not zone.parts:
-                        found += moved[zone.kind]
+                    if place := _place_in(zone, product.materials):
+                        found += moved[place]
         return products
 
     def _moved_uniform(self, product: Product) -> dict[str, list[Product]]:
@@ -160,11 +178,13 @@ class Reading:
         value = product.other._replace(orders=(0,) * len(product.other.orders))
         slope = product.own._replace(orders=tuple(map(add, product.own.orders, product.other.orders)))
         flux = replace(product, other=value, row=axis)
-        jump = [flux, replace(flux, other=value._replace(side=1), factor=-product.factor)]
+        inflow = replace(flux, other=value._replace(side=1), factor=-product.factor)
         return {
             "dx": [replace(product, own=slope, other=value, factor=-product.factor)],
             "ds": [flux],
-            "dS": [] if self.space.parts[value.part].continuous else jump,
+            "dS": [] if self.space.parts[value.part].continuous else [flux, inflow],
+            PLUS: [flux],
+            MINUS: [inflow],
         }
 
     def _field(self, role: int, derivative: Derivative) -> Field:
@@ -189,7 +209,12 @@ class Reading:
             "dS": [on_one_side(flux, PLUS) * normal, -on_one_side(flux, MINUS) * normal],
         }
         sources = {kind: Coefficients(listed, kind, domain) for kind, listed in expressions.items()}
-        return {kind: list(self._products(source, source.terms.terms)) for kind, source in sources.items()}
+        for side, one_sided in zip((PLUS, MINUS), expressions["dS"] if product.materials else [], strict=False):
+            sources[side] = Coefficients([one_sided], "dI", domain)
+        return {
+            place: list(self._products(source, source.terms.terms, product.materials))
+            for place, source in sources.items()
+        }
 
 
 def conditions_of(products: list[Product]) -> list[Condition]:

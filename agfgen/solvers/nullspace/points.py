@@ -87,7 +87,7 @@ class Points:
 def one_in_each_region(zone: Zone, batch: CellBatch, affine: AffineFields) -> Integers:
     """The entity whose points are likely to be furthest apart."""
     fractions = affine.mesh.fractions[batch.pieces]
-    scores = abs(fractions - 0.5) if zone.kind == "ds" else -fractions
+    scores = abs(fractions - 0.5) if zone.kind in ("ds", "dI") else -fractions
     regions = affine.mesh.regions[batch.pieces]
     least = np.full(affine.mesh.region_count, np.inf)
     np.minimum.at(least, regions, scores)

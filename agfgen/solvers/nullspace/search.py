@@ -44,7 +44,7 @@ def _unmoved(conditions: Conditions, divergences: list[Product]) -> Conditions:
 
 def _in_order(conditions: Conditions) -> list[Zone]:
     """Facets come last. They are many, and seldom matter by then."""
-    return sorted(conditions, key=lambda zone: ("dx", "ds", "dS").index(zone.kind))
+    return sorted(conditions, key=lambda zone: ("dx", "ds", "dI", "dS").index(zone.kind))
 
 
 def _agreed(start: Combinations, own: Combinations) -> Combinations:
@@ -133,7 +133,7 @@ class _Search:
             varying = [
                 condition
                 for condition in self._open(left, conditions[zone])
-                if zone.kind == "ds" or not all(product.is_uniform for product in condition)
+                if zone.kind in ("ds", "dI") or not all(product.is_uniform for product in condition)
             ]
             left, doubt = self._impose(left, zone, varying, everywhere=True)
             if doubt:

@@ -21,12 +21,14 @@ from agfgen.solvers.analysis.equations import Equations
 from agfgen.solvers.analysis.fields import typical
 from agfgen.solvers.analysis.saddle import Saddle
 from agfgen.solvers.analysis.scaling import noise
+from agfgen.solvers.preconditioners.bubbles import bubble_solver
 from agfgen.solvers.preconditioners.darcy import darcy_solver
 from agfgen.solvers.preconditioners.multigrid import VCycle
 from agfgen.solvers.preconditioners.patches import patches_source
 from agfgen.solvers.preconditioners.sawtooth import sawteeth
 from agfgen.solvers.preconditioners.smoother import Smoother
 from agfgen.solvers.protocols import Preconditioner
+from agfgen.spaces.function import Function
 from agfgen.spaces.space import FunctionSpace
 
 # The multigrid falls short of the velocity, more so at higher orders, and the pressure does best to match that.
@@ -132,6 +134,17 @@ def _saddle_weights(equations: Equations, saddle: Saddle) -> Floats:
     return np.sqrt(stiffness) * np.array([by_part[field.part] for field in equations.fields.members])
 
 
+def _material_shares(equations: Equations, saddle: Saddle) -> Floats | float:
+    """A pressure varies in proportion to the viscosity of its own fluid."""
+    space = equations.space
+    if len(space.domain.materials) == 1:
+        return 1.0
+    viscosities = abs(Function(space.parts[saddle.pressure]).interpolate(saddle.viscosity).values)
+    shares = np.ones(space.local_size)
+    shares[space.part_slices[saddle.pressure]] = viscosities / space.domain.mesh.largest(viscosities)
+    return shares
+
+
 def _saddle_point(equations: Equations, saddle: Saddle, joint: bool) -> Preconditioner:
     """Block triangular, with multigrid for the velocity and the stabilised mass matrix as Schur complement."""
     operator = equations.operator
@@ -142,6 +155,7 @@ def _saddle_point(equations: Equations, saddle: Saddle, joint: bool) -> Precondi
         lambda: _schur(operator, saddle, joint),
     )
     darcy = darcy_solver(cycle, operator.blocks[u][p], operator.blocks[p][u], saddle)
+    bubbles = bubble_solver(cycle, operator.blocks[u][p], operator.blocks[p][u], saddle)
     teeth = sawteeth(operator.test.parts[u], operator.test.parts[p])
     damping = 1 if darcy else _DAMPING_TIMES_ORDER / max(2, operator.test.parts[u].order)
 
@@ -149,11 +163,14 @@ def _saddle_point(equations: Equations, saddle: Saddle, joint: bool) -> Precondi
         mass_inverse(b, x)
         for sawtooth in teeth:
             sawtooth.magnify(x)
+        if bubbles:
+            x += bubbles(b)
         darcy_pressure = darcy(b) if darcy else None
         vectors.axpby(-sign * damping, x, -sign * _DARCY_DAMPING, darcy_pressure, out=x)
 
     triangular = _BlockTriangular(operator, {p: inverse_schur, u: cycle})
-    return Preconditioner(triangular.apply, triangular.after_product, _saddle_weights(equations, saddle))
+    weights = _saddle_weights(equations, saddle)
+    return Preconditioner(triangular.apply, triangular.after_product, weights, _material_shares(equations, saddle))
 
 
 def _load_kernels(operator: BlockOperator, joint: bool) -> None:

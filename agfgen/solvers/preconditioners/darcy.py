@@ -4,6 +4,8 @@ Over distances longer than a pore, a pressure drives the flow -w ∇p, where w i
 would cause. So the inverse Schur complement gains the solution of -div(w ∇p), on the multilinear space.
 """
 
+import itertools
+
 import numpy as np
 import sympy as sp
 
@@ -14,9 +16,9 @@ from agfgen.assembly.integrals import PreparedForm
 from agfgen.assembly.operators import Operator
 from agfgen.assembly.parts import SparsePart
 from agfgen.domain.domain import Domain
-from agfgen.forms.arguments import TestFunction, TrialFunction
-from agfgen.forms.form import dx
-from agfgen.forms.operators import dot, grad
+from agfgen.forms.arguments import CellSize, TestFunction, TrialFunction
+from agfgen.forms.form import Form, dI, dx
+from agfgen.forms.operators import avg, dot, grad, jump
 from agfgen.forms.terminals import Constant
 from agfgen.linalg import vectors
 from agfgen.linalg.factorisations import Inverse
@@ -28,6 +30,7 @@ from agfgen.spaces.function import Function
 from agfgen.spaces.space import FunctionSpace
 
 _NARROW = 0.24  # π² μ w / L², below which the box is long enough for the term to pay
+_JOINT = 4  # the penalty that joins the pressures of two materials
 _LEAST_MOBILITY = 0.05  # μ w / width², which is 1/12 in a slit
 _STIFFENING = 10  # against the energy of a slope
 
@@ -36,7 +39,8 @@ def _root_means(space: FunctionSpace, values: Floats) -> Floats:
     """A rough mean over each root cell, and over the components."""
     mesh = space.domain.mesh
     nodal = space.dofmap.extend(values.reshape(-1, space.components).mean(axis=1))
-    return nodal[space.dofmap.piece_to_nodes[mesh.aggregates.is_root & mesh.owned]].mean(axis=1)
+    is_root = mesh.aggregates.is_root & mesh.owned & space.lives_in[mesh.materials]
+    return nodal[space.dofmap.piece_to_nodes[is_root]].mean(axis=1)
 
 
 def _mean(expression: sp.Expr, domain: Domain) -> float:
@@ -111,22 +115,27 @@ def darcy_solver(cycle: VCycle, gradient: Operator, divergence: Operator, saddle
     if not domain.mesh.forest.depth and not _is_narrow(cycle, viscosity):
         return None
 
-    constants = FunctionSpace(domain, "DP", 0)
+    constants = FunctionSpace(domain, "DP", 0, on=pressures.on)
     roots = domain.mesh.leaves[constants.dofmap.node_to_piece]
     mobility = Function(constants)
     widths = roots.shortest_sides * np.maximum(domain.mesh.fractions[constants.dofmap.node_to_piece], 0.045)
     # In a narrow gap, the cycle's error from the open fluid beside it can outweigh w, and with either sign.
     # Too large a w only weakens the term, but too small a one ruins it.
-    mobility.values = np.maximum(abs(_mobility(cycle, constants)), _LEAST_MOBILITY * widths**2 / viscosity)
+    viscosities = Function(constants).interpolate(saddle.viscosity).values if len(domain.materials) > 1 else viscosity
+    mobility.values = np.maximum(abs(_mobility(cycle, constants)), _LEAST_MOBILITY * widths**2 / viscosities)
     # At an open boundary the pressure is held, half a cell away.
     leak = Function(constants)
     open_areas = _open_areas(gradient, divergence, coupling)
     leak.values = 2 * open_areas / roots.volumes / roots.longest_sides + 1e-2 / domain.grid.extent.max() ** 2
 
-    space = FunctionSpace(domain, "Q", 1)
+    space = FunctionSpace(domain, "Q", 1, on=pressures.on)
     p = TrialFunction(space)
     q = TestFunction(space)
     form = Constant(coupling) * mobility * (dot(grad(p), grad(q)) + leak * p * q) * dx
+    if len(pressures.on or domain.materials) > 1:
+        joint = _JOINT / CellSize(domain) * Constant(coupling) * avg(mobility) * jump(p) * jump(q)
+        pairs = itertools.combinations(pressures.on or domain.materials, 2)
+        form += sum((joint * dI(*pair) for pair in pairs), Form(()))
     operator = assemble_operator(PreparedForm(form), space, space).blocks[0][0]
     if has_placed_levels(space):  # their patches would find those modes, and magnify them without bound
         operator = _nearly_linear_in_cut_roots(operator, mobility, coupling)

@@ -8,12 +8,12 @@ import scipy.sparse
 from agfgen.arrays import Flags, Floats, Integers
 from agfgen.assembly.parts import SparsePart, unknowns_at
 from agfgen.linalg import vectors
-from agfgen.linalg.algebraic import with_small_indices
+from agfgen.linalg.algebraic import Unevenness, with_small_indices
 from agfgen.linalg.failures import NotPositiveError
 from agfgen.mesh.colouring import oblong_blocks
 from agfgen.mesh.leaves import Leaves
 from agfgen.mesh.lines import Lines
-from agfgen.solvers.preconditioners.levels import low_energy_modes
+from agfgen.solvers.preconditioners.levels import low_energy_modes, unevenness_of
 from agfgen.solvers.preconditioners.patches import DenseSolves, PatchLayout, wall_pieces
 from agfgen.spaces.dofmap import DofMap, selection
 from agfgen.spaces.space import FunctionSpace
@@ -51,7 +51,7 @@ class LevelNodes:
     """A rank's own. A *step* is a leaf's side divided by `order`, that of the space they were taken from."""
 
     lines: Lines
-    is_refined: bool  # whether any leaf is, on any rank
+    unevenness: Unevenness
     order: int
     intervals: Integers  # (dim,): between the nodes, in steps
     modes: Floats  # (nodes, unknowns of one copy at a node, modes)
@@ -71,8 +71,8 @@ class LevelNodes:
         reach = dofmap.reach(pieces)[:, : dofmap.owned]
         reach.data[:] = 1
         is_used = np.diff(reach.indptr) > 0
-        is_refined = mesh.forest.depth > 0
-        return cls(lines, is_refined, space.order, intervals, modes, mesh.leaves[pieces[is_used]], reach[is_used])
+        unevenness = unevenness_of(space)
+        return cls(lines, unevenness, space.order, intervals, modes, mesh.leaves[pieces[is_used]], reach[is_used])
 
     @property
     def block(self) -> int:

@@ -10,7 +10,7 @@ from agfgen.arrays import Floats
 from agfgen.assembly.parts import SparsePart, repeat_components
 from agfgen.assembly.sharing import Ghosts
 from agfgen.linalg import petsc
-from agfgen.linalg.algebraic import AlgebraicLevels, Transfer
+from agfgen.linalg.algebraic import ACROSS_A_CONTRAST, AlgebraicLevels, Transfer, Unevenness
 from agfgen.spaces.dofmap import DofMap
 from agfgen.spaces.space import FunctionSpace
 
@@ -20,14 +20,18 @@ class Levels(Protocol):
         """One cycle, from zero."""
 
 
-def algebraic_levels(rows: scipy.sparse.csr_array, modes: Floats, copies: int, is_graded: bool = False) -> Levels:
+def unevenness_of(space: FunctionSpace) -> Unevenness:
+    return Unevenness(space.domain.mesh.forest.depth > 0, len(space.on or space.domain.materials) > 1)
+
+
+def algebraic_levels(rows: scipy.sparse.csr_array, modes: Floats, copies: int, unevenness: Unevenness) -> Levels:
     """Of a rank's own `rows`, with the `low_energy_modes` at their nodes."""
     block = modes.shape[1]
     modes = modes.reshape(-1, modes.shape[2])
     if not petsc.is_running():
-        return AlgebraicLevels(rows, modes, block, copies, is_graded)
+        return AlgebraicLevels(rows, modes, block, copies, unevenness)
     rows.sort_indices()
-    return petsc.PetscLevels(rows, modes, block, copies)
+    return petsc.PetscLevels(rows, modes, block, copies, ACROSS_A_CONTRAST * unevenness.has_materials)
 
 
 def local_interpolation(fine: FunctionSpace, coarse: FunctionSpace) -> Floats:

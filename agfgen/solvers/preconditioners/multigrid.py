@@ -20,6 +20,7 @@ from agfgen.solvers.preconditioners.levels import (
     low_energy_modes,
     prolongation,
     sparse_galerkin,
+    unevenness_of,
 )
 from agfgen.solvers.preconditioners.smoother import Smoother
 from agfgen.solvers.preconditioners.stretched import has_placed_levels, is_stretched, placed_levels, semi_coarse_levels
@@ -44,14 +45,14 @@ def multilinear_levels(operator: Operator) -> Levels:
     rows = operator.rows()
     if petsc.is_running():
         rows = summed_rows(rows, [(space.dofmap, block)], [(space.dofmap, block)])
-    return algebraic_levels(rows, low_energy_modes(space, block), operator.copies)
+    return algebraic_levels(rows, low_energy_modes(space, block), operator.copies, unevenness_of(space))
 
 
 def _coarse_levels(operator: Operator) -> tuple[NodalTransfer, Levels]:
     space = operator.test
     if is_stretched(space) and space.continuous and space.order > 1:
         return semi_coarse_levels(operator)
-    coarse = FunctionSpace(space.domain, "Q", 1, space.shape, "standard" if space.extension else None)
+    coarse = FunctionSpace(space.domain, "Q", 1, space.shape, "standard" if space.extension else None, on=space.on)
     up = prolongation(space, coarse)
     galerkin = Operator(coarse, coarse, [_galerkin(part, coarse, up) for part in operator.parts])
     transfer = NodalTransfer(up, space.dofmap, coarse.dofmap, space.components)

@@ -43,12 +43,13 @@ def _hangs_on_cut(space: FunctionSpace) -> Flags:
 
 
 def wall_pieces(space: FunctionSpace) -> Integers:
-    """The roots whose unknowns extend to cut cells, in the halo too."""
+    """The roots whose unknowns extend to cut cells or meet another material, in the halo too."""
     mesh = space.domain.mesh
+    lives = space.lives_in[mesh.materials]
     if not space.extension:
-        return np.flatnonzero(mesh.fractions < 1)
+        return np.flatnonzero(lives & ((mesh.fractions < 1) | mesh.at_interface))
     extends = mesh.aggregates.holds_cut | _hangs_on_cut(space) if mesh.forest.depth else mesh.aggregates.holds_cut
-    return np.flatnonzero(mesh.aggregates.is_root & extends)
+    return np.flatnonzero(lives & mesh.aggregates.is_root & (extends | mesh.at_interface))
 
 
 class WallRows:

@@ -44,7 +44,7 @@ class Sawtooth:
 
     def __init__(self, pressures: FunctionSpace, axis: int) -> None:
         mesh = pressures.domain.mesh
-        chosen = mesh.owned & mesh.aggregates.is_root
+        chosen = mesh.owned & mesh.aggregates.is_root & pressures.lives_in[mesh.materials]
         self._nodes = pressures.dofmap.piece_to_nodes[chosen]
         self._values, self._weights = _tooth(pressures, axis)
 

@@ -62,7 +62,7 @@ class _AlgebraicLevel:
         self._rows = rows
         self._before, self._after = wall_solves
         modes = np.stack([self._held_by_walls(mode) for mode in nodes.modes.transpose(2, 0, 1)], axis=2)
-        self._below = algebraic_levels(rows.matrix(), modes, rows.inner.copies, nodes.is_refined)
+        self._below = algebraic_levels(rows.matrix(), modes, rows.inner.copies, nodes.unevenness)
 
     def _held_by_walls(self, mode: Floats) -> Floats:
         """A mode that ignores a wall has so much energy there that its aggregate is useless."""
@@ -87,7 +87,7 @@ class _Level:
         copies = rows.inner.copies
         self._rows = rows
         self._smoother = GaussSeidel(rows.inner)
-        is_worth_patches = nodes.is_refined or nodes.cells_apart.max() >= _PATCHED_FROM or len(schedule) == 1
+        is_worth_patches = nodes.unevenness.is_graded or nodes.cells_apart.max() >= _PATCHED_FROM or len(schedule) == 1
         self._wall_solves = nodes.wall_solves(rows.inner) if is_worth_patches else []
         coarse_nodes, up = nodes.thinned(schedule[0])
         up = repeat_components(up, nodes.block)
@@ -114,7 +114,7 @@ def _levels(rows: scipy.sparse.csr_array, copies: int, nodes: LevelNodes, schedu
         return _Level(own_rows, nodes, schedule)
     if wall_solves := nodes.wall_solves(own_rows.inner):
         return _AlgebraicLevel(own_rows, wall_solves, nodes)
-    return algebraic_levels(rows, nodes.modes, copies, nodes.is_refined)
+    return algebraic_levels(rows, nodes.modes, copies, nodes.unevenness)
 
 
 def placed_levels(operator: Operator) -> Levels:

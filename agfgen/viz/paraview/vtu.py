@@ -10,10 +10,12 @@ from agfgen.arrays import Floats, Integers, distinct, new_numbers
 from agfgen.domain.cut_mesh import CutMesh
 from agfgen.errors import AgfgenError
 from agfgen.spaces.evaluation import Evaluator
+from agfgen.viz.clipping import INTERIOR
 from agfgen.viz.paraview.pvtu import Arrays
-from agfgen.viz.tessellation import INTERIOR, Tessellation
+from agfgen.viz.tessellation import Tessellation
 
 BOUNDARY = "boundary"
+MATERIAL = "material"
 
 
 def geometry_arrays(mesh: CutMesh) -> dict[str, Floats | Integers]:
@@ -45,19 +47,21 @@ def _welded(coordinates: Floats, depth: int, fields: list[Floats]) -> tuple[Inte
     is_continuous = np.ones(len(coordinates), bool)
     for values in fields:
         for column in values.T:
+            is_absent = np.isnan(column)  # where the field does not live
+            typical = np.median(abs(np.where(is_absent, 0, column)))
             with np.errstate(invalid="ignore"):
-                is_continuous &= abs(column - column[twins]) <= 1e-12 * (abs(column) + np.median(abs(column)))
+                is_equal = abs(column - column[twins]) <= 1e-12 * (abs(column) + typical)
+            is_continuous &= is_equal | (is_absent & is_absent[twins])
     own = np.arange(len(coordinates))
     twins = np.where(is_continuous, twins, own)
     is_kept = twins == own
     return np.flatnonzero(is_kept), new_numbers(is_kept)[twins]
 
 
-def _legend(names: dict[int, str]) -> bytes:
+def _legend(names: dict[str, int]) -> bytes:
     arrays = (
-        f'<DataArray type="Int32" Name="{BOUNDARY}: {escaped(name)}" NumberOfTuples="1" format="ascii">'
-        f"{number}</DataArray>\n"
-        for number, name in names.items()
+        f'<DataArray type="Int32" Name="{escaped(name)}" NumberOfTuples="1" format="ascii">{number}</DataArray>\n'
+        for name, number in names.items()
     )
     return f"<FieldData>\n{''.join(arrays)}</FieldData>\n".encode()
 
@@ -78,8 +82,13 @@ def write_vtu(
     import meshio  # slow to import
 
     blocks = tessellation.blocks
-    legend = _legend({label - INTERIOR: mesh.names[label] for label in labels if label != INTERIOR})
+    numbers_by_name = {f"{BOUNDARY}: {mesh.names[label]}": label - INTERIOR for label in labels if label != INTERIOR}
+    if MATERIAL in cell_arrays:
+        numbers_by_name |= {f"{MATERIAL}: {name}": number for number, name in enumerate(mesh.material_names)}
+    legend = _legend(numbers_by_name)
     values = {name: f.in_pieces(tessellation.pieces, tessellation.places) for name, f in functions.items()}
+    for name, function in functions.items():
+        values[name][~function.space.lives_in[mesh.materials[tessellation.pieces]]] = np.nan
     coordinates = mesh.leaves[tessellation.pieces].coordinates(tessellation.places)
     kept, numbers = _welded(coordinates, mesh.forest.depth, list(values.values()))
     point_data = {name: _padded(values[name][kept], f.space.shape) for name, f in functions.items()}

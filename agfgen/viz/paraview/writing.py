@@ -17,10 +17,11 @@ from agfgen.parallel import world
 from agfgen.progress import report, stage
 from agfgen.spaces.evaluation import Evaluator
 from agfgen.spaces.function import Function
+from agfgen.viz.clipping import INTERIOR
 from agfgen.viz.paraview.pvtu import Arrays, write_pvtu
 from agfgen.viz.paraview.series import list_step
-from agfgen.viz.paraview.vtu import BOUNDARY, escaped, geometry_arrays, write_vtu
-from agfgen.viz.tessellation import INTERIOR, Tessellation, tessellate
+from agfgen.viz.paraview.vtu import BOUNDARY, MATERIAL, escaped, geometry_arrays, write_vtu
+from agfgen.viz.tessellation import Tessellation, tessellate
 
 SUFFIX = ".pvtu" if world.SIZE > 1 else ".vtu"
 
@@ -71,6 +72,8 @@ def write_fields(
     domain = _domain_of(fields)
     functions = {name: field for name, field in fields.items() if isinstance(field, Function)}
     arrays = geometry_arrays(domain.mesh) if len(functions) < len(fields) else {}
+    if len(domain.mesh.material_names) > 1:
+        arrays[MATERIAL] = domain.mesh.materials.astype(np.int32)
     for name in functions.keys() & {BOUNDARY, *arrays}:
         raise AgfgenError(f"The file has an array of its own named {name!r}. Give that field another name.")
 
