@@ -14,6 +14,7 @@ CASES = {
     "popcorn": (("stokes", 3, 32, 2), "ngsxfem", ("ngsxfem", 3, 32), FLOW),
     "circle": (("stokes", 2, 256, 2), "ngsxfem", ("ngsxfem", 2, 256), FLOW),
     "poisson": (("poisson", 32), "mlhp", ("finite_cell", 32), {"L2 error": ".1e"}),
+    "inclusion": (("inclusion", 32), "ngsxfem", ("ngsxfem_inclusion", 32, "local"), {"L2 error": ".1e"}),
 }
 
 

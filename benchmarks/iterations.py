@@ -1,6 +1,6 @@
-"""Tables of iterations: against the aspect of the cells, the depth of refinement, and the position of a body.
+"""Tables of iterations: against the aspect of the cells, the depth of refinement, the contrast, and a body's position.
 
-python -m benchmarks.iterations [aspect] [depth] [position]
+python -m benchmarks.iterations [aspect] [depth] [contrast] [position]
 """
 
 import sys
@@ -92,6 +92,35 @@ def depth() -> None:
             print_row([" × ".join(map(str, cells)), where, ", ".join(counts)])
 
 
+def composite(domain: ag.Domain, stiffness: float, is_elastic: bool) -> int:
+    space = ag.FunctionSpace(domain, "Q", 2, (domain.dim,) if is_elastic else ())
+    u, v = ag.TrialFunction(space), ag.TestFunction(space)
+    flux = 2 * ag.sym(ag.grad(u)) + ag.div(u) * ag.Identity(domain.dim) if is_elastic else ag.grad(u)
+    flux *= ag.ByMaterial({"core": stiffness, "*": 1})
+    F = ag.inner(flux, ag.grad(v)) * ag.dx + ag.nitsche(flux, u, v, measure=ag.dI)
+    F += ag.nitsche(flux, u, v, (y, x * y, 0)[: domain.dim] if is_elastic else x * y)
+    info: dict[str, float] = {}
+    ag.solve(ag.lhs(F) == ag.rhs(F), solver="iterative", info=info)
+    return int(info["iterations"])
+
+
+def two_fluids(domain: ag.Domain, viscosity: float) -> int:
+    problem = ag.Stokes(domain, viscosity={"core": viscosity, "*": 1}, velocity={"*": (y * y, x, 0)[: domain.dim]})
+    return problem.solve(solver="iterative").iterations
+
+
+def contrast() -> None:
+    ratios = (1e-6, 1e-3, 2, 1e3, 1e6)
+    print_row(["Cells", "Problem", *ratios])
+    for dim, cells in [(2, 128), (3, 12)]:
+        core = ag.Ball(CENTRE[:dim], RADIUS) | ag.Ball((0, 1, 0)[:dim], 0.3)
+        domain = ag.Domain(ag.Grid([0] * dim, [1] * dim, cells), materials={"core": core})
+        size = " × ".join([str(cells)] * dim)
+        print_row([size, "Diffusion", *(composite(domain, ratio, is_elastic=False) for ratio in ratios)])
+        print_row([size, "Elasticity", *(composite(domain, ratio, is_elastic=True) for ratio in ratios)])
+        print_row([size, "Stokes", *(two_fluids(domain, ratio) for ratio in ratios)])
+
+
 def round_popcorn(cells: int, order: int, shift: np.ndarray) -> int:
     domain = unit_domain(3, cells, ~popcorn().translate(shift))
     return stokes_with_solution(domain, *swirl(3), order=order).solve().iterations
@@ -106,7 +135,7 @@ def position() -> None:
 
 def main() -> None:
     warnings.simplefilter("ignore", ag.AgfgenWarning)  # a body may come within a cell of the box
-    tables = {table.__name__: table for table in (aspect, depth, position)}
+    tables = {table.__name__: table for table in (aspect, depth, contrast, position)}
     if not set(sys.argv[1:]) <= tables.keys():
         sys.exit(__doc__)
     for name in sys.argv[1:] or tables:

@@ -1,4 +1,4 @@
-"""Times agfgen on one of the paper's problems: stokes DIM CELLS ORDER, or poisson CELLS. Prints one JSON line."""
+"""Times agfgen on one problem: stokes DIM CELLS ORDER, poisson CELLS or inclusion CELLS. Prints one JSON line."""
 
 import json
 import sys
@@ -10,9 +10,10 @@ import sympy as sp
 from sympy.abc import x, y, z
 
 import agfgen as ag
-from agfgen import dot, ds, dx, grad
+from agfgen import dI, dot, ds, dx, grad
 from agfgen.parallel import world
 from benchmarks.measure import peak_megabytes
+from benchmarks.peers.inclusion import CENTRE, CONTRAST, RADIUS, temperatures
 from examples import manufactured
 
 
@@ -52,5 +53,23 @@ def poisson(cells: int) -> dict[str, Any]:
     return result | {"L2 error": ag.errornorm(exact, ag.solve(a == L))}
 
 
+def inclusion(cells: int) -> dict[str, Any]:
+    """A sphere that conducts ten times better than its surroundings."""
+    offsets = sp.Matrix([x, y, z]) - sp.Matrix(CENTRE)
+    inside, outside = temperatures(offsets[0], sp.sqrt(offsets.dot(offsets)))
+    info = {}
+    started = time.perf_counter()
+    domain = ag.Domain(ag.Grid((0, 0, 0), (1, 1, 1), cells), materials={"core": ag.Ball(CENTRE, RADIUS)})
+    V = ag.FunctionSpace(domain, "Q", 2, extension="serendipity")
+    u, v = ag.TrialFunction(V), ag.TestFunction(V)
+    k = ag.ByMaterial({"core": CONTRAST, "*": 1})
+    F = k * dot(grad(u), grad(v)) * dx + ag.nitsche(k * grad(u), u, v, outside) + ag.nitsche(k * grad(u), u, v, 0, dI)
+    uh = ag.solve(ag.lhs(F) == ag.rhs(F), info=info)
+    result = {"seconds": time.perf_counter() - started, "MB": peak_megabytes()}
+    return info | result | {"L2 error": ag.errornorm(ag.ByMaterial({"core": inside, "*": outside}), uh)}
+
+
 if __name__ == "__main__":
-    print(json.dumps({"stokes": stokes, "poisson": poisson}[sys.argv[1]](*map(int, sys.argv[2:]))))
+    print(
+        json.dumps({"stokes": stokes, "poisson": poisson, "inclusion": inclusion}[sys.argv[1]](*map(int, sys.argv[2:])))
+    )
