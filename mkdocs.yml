@@ -60,6 +60,7 @@ nav:
   - Shapes:
       - geometry.md
       - refinement.md
+      - materials.md
       - surfaces.md
       - images.md
   - Your own PDE:
