@@ -17,6 +17,7 @@ from agfgen.domain.locating import ON_WALL, pieces_at
 from agfgen.domain.refinement import fits
 from agfgen.domain.tables import CutGroup
 from agfgen.mesh.lattice import Lattice, deepest_level
+from agfgen.shapes.regions import PLANE, walls_of
 
 _PROBES = np.linspace(0, 0.98, 8)[1:]  # cells from the wall
 _BISECTIONS = 16
@@ -211,6 +212,23 @@ def _thin_feature(mesh: CutMesh, thin: _ThinPlaces, what: str, effect: str, spel
     )
 
 
+def _cut_off_materials(mesh: CutMesh) -> Iterator[str]:
+    """Bodies that reach past a periodic seam, and face another material there. Flat layers do so on purpose."""
+    grid = mesh.forest.grid
+    for number, (name, region) in enumerate(mesh.layout.regions.materials.items()):
+        bounds = region.bounds[0]
+        if not np.isfinite(bounds).all() or all(wall.kind == PLANE for wall in walls_of(region)):
+            continue
+        margins = ON_WALL * grid.spacing
+        reaches_past = (bounds[0] < grid.lower - margins) | (bounds[1] > grid.upper + margins)
+        seams = [facets for facets in mesh.facets.interfaces if facets.at_seam and reaches_past[facets.axis]]
+        fractions = [
+            facets.fractions[mesh.materials[side] == number].sum() for facets in seams for side in facets.sides
+        ]
+        if mesh.total(float(sum(fractions))) > _UNRESOLVED_AREA:
+            yield name
+
+
 def shortcomings(mesh: CutMesh, spell: Spelling) -> Iterator[str]:
     """One message for each kind of feature that is too fine."""
     grid = mesh.forest.grid
@@ -235,6 +253,12 @@ def shortcomings(mesh: CutMesh, spell: Spelling) -> Iterator[str]:
             f"The wall near {grid.describe(unsure[0], mesh.forest.depth)} is integrated only roughly, "
             f"in {len(unsure):,} cells: its level set has no clear slope there, or varies on a far finer scale than "
             "the grid. Use a level set that crosses zero steeply, or more cells."
+        )
+
+    for name in _cut_off_materials(mesh):
+        yield (
+            f"The shape is not periodic: the material {name!r} is cut off at the seam, which is therefore an interface "
+            "there. If a body crosses the seam, add its copy on the other side."
         )
 
     pieces = [facets.pieces[depths > ON_WALL][:1] for facets, depths, _ in mesh.beyond_seams]

@@ -38,6 +38,13 @@ def test_materials_meet_across_a_seam():
     assert ag.assemble(ag.FacetNormal(domain)[0] * dI("left")) == pytest.approx(0, abs=1e-12)
 
 
+def test_a_body_that_crosses_a_seam_needs_its_copy():
+    grid, drop = ag.Grid((0, 0), (1, 1), 10, "x"), ag.Ball((0.1, 0.5), 0.3)
+    with pytest.warns(ag.AgfgenWarning, match="'drop' is cut off at the seam"):
+        ag.Domain(grid, materials={"drop": drop})
+    assert size(ag.Domain(grid, materials={"drop": drop | drop.translate((1, 0))}), dI) == pytest.approx(0.6 * pi)
+
+
 def test_a_surface_and_a_scan_as_materials():
     gem = ag.Surface(polyhedra.arrays(polyhedra.octahedron(0.5, 0.3)))
     is_floor = np.zeros((20, 20, 20), bool)
