@@ -10,6 +10,7 @@ import random_pieces
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from manufactured import unit_domain
+from scipy.spatial import ConvexHull
 from sympy.abc import x, y
 from vtu_files import File
 
@@ -72,6 +73,14 @@ def test_nested_shells_part_the_domain():
     mesh = unit_domain(2, 12, ~(shells[0] | shells[1])).mesh
     areas = np.pi * np.array([0.15**2, 0.4**2 - 0.15001**2, 1 / np.pi - 0.40001**2])
     assert np.sort(mesh.region_volumes) == pytest.approx(areas, rel=1e-8)
+
+
+def test_a_wedge_whose_edge_is_the_diagonal_of_a_facet_parts_nothing():
+    """The symmetry of the facet's rule hides the opening from a constant field."""
+    corners = np.array([(-3, -1, 0.57), (-1, 1, 2.5), (0, 0, 1), (1, 0, 0), (-0.5, 1, 3), (0, 2, 1), (0, 1, 0)])
+    hull = ConvexHull(np.add(corners, (3, 2, 1)) / 4)
+    domain = random_pieces.quietly(ag.Grid((0, 0, 0), (1, 1, 1), 4), ~ag.Surface((hull.points, hull.simplices)))
+    random_pieces.check_divergence_theorem_in_each_piece(domain)
 
 
 def test_a_strip_along_the_middle_of_cells_keeps_its_walls():
