@@ -137,7 +137,8 @@ def check(seed):
             check_condition_number(domain)
 
 
-if __name__ == "__main__":
+def check_seeds(check, what):
+    """Those in the range that the command line gives."""
     seeds, failures = range(int(sys.argv[1]), int(sys.argv[2])), 0
     warnings.simplefilter("error", ag.AgfgenWarning)
     for seed in seeds:
@@ -146,4 +147,8 @@ if __name__ == "__main__":
         except (AssertionError, ag.AgfgenError, ag.AgfgenWarning) as failure:
             failures += 1
             print(f"seed {seed}: {failure}", flush=True)
-    print(f"{failures} failures in {len(seeds)} geometries")
+    print(f"{failures} failures in {len(seeds)} {what}")
+
+
+if __name__ == "__main__":
+    check_seeds(check, "geometries")

@@ -3,7 +3,6 @@
 `python tests/support/random_pieces.py FIRST LAST` checks a range of seeds and counts the failures.
 """
 
-import sys
 import warnings
 from dataclasses import replace
 
@@ -169,12 +168,4 @@ def check(seed):
 
 
 if __name__ == "__main__":
-    seeds, failures = range(int(sys.argv[1]), int(sys.argv[2])), 0
-    warnings.simplefilter("error", ag.AgfgenWarning)
-    for seed in seeds:
-        try:
-            check(seed)
-        except (AssertionError, ag.AgfgenError, ag.AgfgenWarning) as failure:
-            failures += 1
-            print(f"seed {seed}: {failure}", flush=True)
-    print(f"{failures} failures in {len(seeds)} geometries")
+    random_geometry.check_seeds(check, "geometries")

@@ -3,7 +3,6 @@
 `python tests/support/random_refinement.py FIRST LAST` checks a range of seeds and counts the failures.
 """
 
-import sys
 import warnings
 
 import numpy as np
@@ -147,12 +146,4 @@ def check(seed):
 
 
 if __name__ == "__main__":
-    seeds, failures = range(int(sys.argv[1]), int(sys.argv[2])), 0
-    warnings.simplefilter("error", ag.AgfgenWarning)
-    for seed in seeds:
-        try:
-            check(seed)
-        except (AssertionError, ag.AgfgenError, ag.AgfgenWarning) as failure:
-            failures += 1
-            print(f"seed {seed}: {failure}", flush=True)
-    print(f"{failures} failures in {len(seeds)} refinements")
+    random_geometry.check_seeds(check, "refinements")
