@@ -140,6 +140,11 @@ class FunctionSpace(Space):
         return (self,)
 
     @property
+    def materials(self) -> tuple[str, ...]:
+        """Those that it lives on."""
+        return self.on or tuple(self.domain.materials)
+
+    @property
     def local_places(self) -> Floats:
         """(nodes of the element, dim): where they are in a cell."""
         return np.array([self.element.point(node) for node in self.element.nodes], float)

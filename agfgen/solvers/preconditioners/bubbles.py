@@ -24,7 +24,7 @@ def bubble_solver(cycle: VCycle, gradient: Operator, divergence: Operator, saddl
     """None if there is no bubble. The `cycle` is that of the velocity."""
     pressures = gradient.trial
     mesh = pressures.domain.mesh
-    if len(pressures.on or pressures.domain.materials) == 1:
+    if len(pressures.materials) == 1:
         return None
     piece_to_body, count = bodies(mesh)
     node_to_body = piece_to_body[pressures.dofmap.node_to_piece]

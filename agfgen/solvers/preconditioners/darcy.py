@@ -132,9 +132,9 @@ def darcy_solver(cycle: VCycle, gradient: Operator, divergence: Operator, saddle
     p = TrialFunction(space)
     q = TestFunction(space)
     form = Constant(coupling) * mobility * (dot(grad(p), grad(q)) + leak * p * q) * dx
-    if len(pressures.on or domain.materials) > 1:
+    if len(pressures.materials) > 1:
         joint = _JOINT / CellSize(domain) * Constant(coupling) * avg(mobility) * jump(p) * jump(q)
-        pairs = itertools.combinations(pressures.on or domain.materials, 2)
+        pairs = itertools.combinations(pressures.materials, 2)
         form += sum((joint * dI(*pair) for pair in pairs), Form(()))
     operator = assemble_operator(PreparedForm(form), space, space).blocks[0][0]
     if has_placed_levels(space):  # their patches would find those modes, and magnify them without bound

@@ -21,7 +21,7 @@ class Levels(Protocol):
 
 
 def unevenness_of(space: FunctionSpace) -> Unevenness:
-    return Unevenness(space.domain.mesh.forest.depth > 0, len(space.on or space.domain.materials) > 1)
+    return Unevenness(space.domain.mesh.forest.depth > 0, len(space.materials) > 1)
 
 
 def algebraic_levels(rows: scipy.sparse.csr_array, modes: Floats, copies: int, unevenness: Unevenness) -> Levels:
