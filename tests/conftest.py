@@ -35,6 +35,14 @@ class Python:
         return done.stdout.strip()
 
 
+@pytest.fixture(autouse=True)
+def close_figures():
+    """pyplot keeps each figure until it is closed, and so would show one test the figures of another."""
+    yield
+    if "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")
+
+
 @pytest.fixture
 def python(tmp_path):
     return Python(tmp_path)

@@ -7,7 +7,6 @@ from unittest.mock import patch
 from urllib.parse import unquote, urlsplit
 
 import pytest
-from matplotlib import pyplot
 
 import agfgen
 from agfgen.elements import element
@@ -81,7 +80,6 @@ def test_python_blocks_run(page, tmp_path, monkeypatch):
     for block in blocks:
         padding = "\n" * text.count("\n", 0, block.start(1))  # so that a traceback shows the page's own lines
         exec(compile(padding + block[1], ROOT / page, "exec"), namespace)
-    pyplot.close("all")
 
 
 @pytest.mark.parametrize("page", PAGES)

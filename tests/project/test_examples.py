@@ -17,7 +17,6 @@ import poisson
 import pytest
 import schaefer_turek
 import taylor_hood
-from matplotlib import pyplot
 from scipy.integrate import solve_bvp
 from scipy.special import jn_zeros
 
@@ -34,7 +33,6 @@ def run(tmp_path, monkeypatch):
 
     def run(example, **options):
         result = example.main(out=tmp_path, **options)
-        pyplot.close("all")
         assert (tmp_path / f"{example.__name__}.png").stat().st_size > 10_000
         return result
 

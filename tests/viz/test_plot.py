@@ -13,12 +13,6 @@ from sympy.abc import x, y, z
 from agfgen import AgfgenError, Ball, Box, Domain, Function, FunctionSpace, Grid, HalfSpace, plot
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    pyplot.close("all")
-
-
 @pytest.fixture(scope="module")
 def disc():
     return Domain(Grid((-1, -1), (1, 1), 8), Ball((0, 0), 0.9))

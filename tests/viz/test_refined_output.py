@@ -9,7 +9,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from manufactured import unit_domain
-from matplotlib import pyplot
 from matplotlib.collections import PolyCollection
 from sympy.abc import x, y
 from vtu_files import File
@@ -88,7 +87,6 @@ def test_a_picture_shows_each_finer_cell(dim):
     borders = next(artist for artist in axes.collections if isinstance(artist, PolyCollection))
     sides = Counter(round(1 / np.ptp(path.vertices[:, 0])) for path in borders.get_paths())
     assert sides == {8: 8, 16: 16, 32: 64}
-    pyplot.close("all")
 
 
 def test_a_slice_takes_each_level_at_its_own_place():
@@ -97,4 +95,3 @@ def test_a_slice_takes_each_level_at_its_own_place():
     wall = next(line for line in axes.lines if line.get_label() == "_boundary").get_xydata()
     radii = np.hypot(*(wall[np.isfinite(wall[:, 0])] - 0.5).T)
     assert radii == pytest.approx(np.sqrt(0.45**2 - 0.19**2), abs=1e-5)
-    pyplot.close("all")
