@@ -10,7 +10,11 @@ Floats: TypeAlias = NDArray[np.floating]
 Integers: TypeAlias = NDArray[np.integer]
 Flags: TypeAlias = NDArray[np.bool_]
 Selection: TypeAlias = Integers | Flags | slice  # picks rows of a table
+Precision: TypeAlias = np.dtype[np.floating]
 Point: TypeAlias = Sequence[float] | Floats  # or a direction, as users give it
+
+SINGLE: Precision = np.dtype(np.float32)
+DOUBLE: Precision = np.dtype(np.float64)
 
 
 def distinct(*keys: Integers | Floats) -> tuple[Integers, Integers]:

@@ -5,6 +5,11 @@
 #include <stdlib.h>
 #include <string.h>
 
+/* The solvers' kernels work in one precision or the other. */
+#ifndef agf_real
+#define agf_real double
+#endif
+
 /* ---- Integrals ---- */
 
 /* Cells or facets, each with its quadrature. Results for points are packed, one entity after another. */
@@ -177,8 +182,16 @@ typedef struct {
     int64_t rows, columns;
     const int64_t *starts;
     const int32_t *indices;
-    const double *values;
+    const agf_real *values;
 } agf_sparse;
+
+/* The same, in double precision for every kernel. */
+typedef struct {
+    int64_t rows, columns;
+    const int64_t *starts;
+    const int32_t *indices;
+    const double *values;
+} agf_rows;
 
 /* Local matrices, with the constraints that take their nodes to the free ones. */
 typedef struct {
@@ -186,8 +199,8 @@ typedef struct {
     const int32_t *columns;            /* [pieces][nodes]; numbers past the free nodes are outer nodes */
     const int64_t *addresses;          /* [pieces] of [row component][column component][row node][column node] */
     const int64_t *use_starts, *uses;  /* for each row node, its places in [pieces][row nodes] */
-    const agf_sparse *dependents;      /* free row nodes × outer row nodes */
-    const agf_sparse *constraints;     /* outer column nodes × free column nodes */
+    const agf_rows *dependents;        /* free row nodes × outer row nodes */
+    const agf_rows *constraints;       /* outer column nodes × free column nodes */
 } agf_pieces;
 
 void agf_find_uses(int64_t count, const int32_t *rows, int64_t nodes, int64_t *starts, int64_t *uses);
@@ -196,20 +209,20 @@ int64_t agf_gather_rows(const agf_pieces *pieces, int64_t count, const int32_t *
 
 /* The solvers' kernels are tasks: each does a range of a job, and a team of threads shares out the ranges. */
 typedef int64_t (*agf_task)(int64_t first, int64_t last, const void *job);
-int64_t agf_run(int32_t threads, agf_task kernel, const void *job, int64_t count, const int64_t *ends);
+int64_t agf_run(int32_t threads, int32_t is_single, agf_task kernel, const void *job, int64_t count, const int64_t *ends);
 
 /* Under MPI, the entries of a vector from `first` on are other ranks', and lie in `values`. */
-typedef struct { int64_t first; double *values; } agf_ghosts;
+typedef struct { int64_t first; agf_real *values; } agf_ghosts;
 
-/* out = base + scale × matrix × x. With `rows`, the matrix is a local one, and out is added to on each cell.
+/* out = base + scale × matrix × x. With `slabs`, the matrix is a local one, and out is added to on each cell.
    It may then have several sets of values, one after another. */
 typedef struct {
     const agf_sparse *matrix;
-    const int32_t *rows, *columns; /* [cells][nodes] */
+    const int32_t *rows, *columns; /* [cells][nodes]; or else the row of out for each of the matrix, and their count */
     const int64_t *slabs;          /* [slabs][3] a range of cells, and their set of values */
     double scale;
-    const double *x, *base;
-    double *out;
+    const agf_real *x, *base;
+    agf_real *out;
     agf_ghosts x_ghosts, out_ghosts;
 } agf_product_job;
 
@@ -219,9 +232,9 @@ int64_t agf_apply_cells(int64_t first, int64_t last, const void *job);
 /* A Gauss-Seidel sweep through ranges of rows that are not coupled to each other. */
 typedef struct {
     const agf_sparse *matrix;
-    const int64_t *slabs;     /* [slabs][2] */
-    const double *scales, *b; /* the inverse diagonal, and the right-hand side */
-    double *x;
+    const int64_t *slabs;       /* [slabs][2] */
+    const agf_real *scales, *b; /* the inverse diagonal, and the right-hand side */
+    agf_real *x;
     int32_t backward;
 } agf_sweep_job;
 
@@ -229,16 +242,23 @@ int64_t agf_gauss_seidel(int64_t first, int64_t last, const void *job);
 
 /* Sets of unknowns that are relaxed together, each by a dense Cholesky factor. */
 typedef struct {
-    const int64_t *starts, *factor_starts;
-    const int32_t *members;  /* rows of `matrix` */
-    const int32_t *unknowns; /* the unknown that each row of `matrix` stands for */
-    const agf_sparse *matrix;
+    const int64_t *starts, *strip_starts, *factor_starts; /* [patches + 1] */
+    const int32_t *members;      /* rows of `matrix` */
+    const int32_t *unknowns;     /* the unknown that each row of `matrix` stands for */
+    const agf_rows *matrix;      /* read only until the factors are made */
+    int32_t *first_tiles;        /* [strips] */
+    int64_t *factor_sizes;       /* [patches] */
+    int64_t *outside_counts;     /* [members] of the entries of its row that lie outside the patch */
+    int8_t *is_skew;             /* [patches] */
+    int32_t corrects;            /* whether a solve gives the change of x, or else its new values */
+    const agf_sparse *couplings; /* the matrix if it does, or else those entries, with a row for each member */
     float *factors;
-    const double *b;
-    double *x, *corrections;
+    const agf_real *b;
+    agf_real *x, *corrections;
     agf_ghosts b_ghosts, x_ghosts;
 } agf_patches;
 
+int64_t agf_measure_patches(int64_t first, int64_t last, const void *job);
 int64_t agf_factor_patches(int64_t first, int64_t last, const void *job);
 int64_t agf_solve_patches(int64_t first, int64_t last, const void *job);
 int64_t agf_add_corrections(int64_t first, int64_t last, const void *job);
@@ -248,15 +268,17 @@ enum { AGF_SPAN = 16384 }; /* entries of a vector in one task */
 /* out = a × weights × x + b × y */
 typedef struct {
     double a, b;
-    const double *weights, *x, *y;
-    double *out;
+    const agf_real *weights, *x, *y;
+    agf_real *out;
+    double *sums; /* [tasks] of x · y */
 } agf_mix_job;
 
 /* A Krylov basis in single precision, by the addresses of its vectors. */
 typedef struct {
     int32_t count;
     const int64_t *vectors;
-    double *numbers, *x;
+    double *numbers;
+    agf_real *x;
 } agf_basis_job;
 
 int64_t agf_mix(int64_t first, int64_t last, const void *job);

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from agfgen.arrays import Floats, Integers
+from agfgen.arrays import Floats, Integers, Precision
 from agfgen.codegen.source import Source, plain_source
 from agfgen.jit.library import Library, Struct, load
 from agfgen.parallel.threads import parallel_map, spans
@@ -44,15 +44,25 @@ class _Entries(NamedTuple):
         return _Entries(self.indices[start:stop], self.values[start:stop])
 
 
-def sparse_struct(matrix: scipy.sparse.csr_array) -> Struct:
+def _struct(name: str, matrix: scipy.sparse.csr_array, values: Floats) -> Struct:
     return Struct(
-        "agf_sparse",
+        name,
         rows=matrix.shape[0],
         columns=matrix.shape[1],
         starts=matrix.indptr.astype(np.int64, copy=False),
         indices=matrix.indices.astype(np.int32, copy=False),
-        values=matrix.data,
+        values=values,
     )
+
+
+def rows_struct(matrix: scipy.sparse.csr_array) -> Struct:
+    """For the kernels that set things up, which read it in double precision."""
+    return _struct("agf_rows", matrix, matrix.data)
+
+
+def sparse_struct(matrix: scipy.sparse.csr_array, precision: Precision) -> Struct:
+    """For products with vectors of that precision. The matrix must not change afterwards."""
+    return _struct("agf_sparse", matrix, matrix.data.astype(precision, copy=False))
 
 
 def gather_source(rows: int, columns: int) -> Source:
@@ -73,8 +83,8 @@ def _packed(matrices: Sequence[LocalMatrices], test: DofMap, trial: DofMap, kern
         addresses=np.concatenate([each.addresses() for each in matrices]),
         use_starts=use_starts,
         uses=uses,
-        dependents=sparse_struct(test.dependents),
-        constraints=sparse_struct(trial.constraints),
+        dependents=rows_struct(test.dependents),
+        constraints=rows_struct(trial.constraints),
     )
 
 

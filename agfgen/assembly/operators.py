@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse
 
-from agfgen.arrays import Floats, Integers
+from agfgen.arrays import Floats, Integers, Precision
 from agfgen.assembly.parts import COLUMNS, ROWS, Part, SparsePart, UniformPart, repeat_components
 from agfgen.assembly.sharing import SPLIT, Ghosts, GhostView, Layout, summed_rows
 from agfgen.codegen.source import Source
@@ -43,15 +43,14 @@ class Operator:
             used[part.touched(side, space.components)] = True
         return Ghosts.at(space.dofmap, space.components, used)
 
-    @property
-    def sources(self) -> list[Source]:
-        return [TEAM, *(part.source for part in self.parts)]
+    def sources(self, precision: Precision) -> list[Source]:
+        return [TEAM, *(part.source(precision) for part in self.parts)]
 
     def apply(self, x: Floats, out: Floats, scale: float = 1.0, base: Floats | None = None) -> Floats:
         """out = base + scale · A x"""
         ghosts: dict[str, GhostView] = {}
         if self._row_ghosts and self._column_ghosts:
-            ghosts = {"out_ghosts": self._row_ghosts.clear(), "x_ghosts": self._column_ghosts.fetch(x)}
+            ghosts = {"out_ghosts": self._row_ghosts.clear(x.dtype), "x_ghosts": self._column_ghosts.fetch(x)}
         for part in self.parts:
             if isinstance(part, SparsePart):
                 base = part.apply(x, out, scale, base, **ghosts)
@@ -65,7 +64,7 @@ class Operator:
         return out
 
     def __matmul__(self, x: Floats) -> Floats:
-        return self.apply(x, np.empty(self.test.local_size))
+        return self.apply(x, np.empty(self.test.local_size, x.dtype))
 
     def rows(self, nodes: Integers | None = None) -> scipy.sparse.csr_array:
         """One of the `copies` as a sparse matrix, or its rows at some nodes."""
@@ -108,9 +107,8 @@ class BlockOperator:
         self.trial = trial
         self.blocks = blocks
 
-    @property
-    def sources(self) -> list[Source]:
-        return [source for row in self.blocks for block in row for source in block.sources]
+    def sources(self, precision: Precision) -> list[Source]:
+        return [source for row in self.blocks for block in row for source in block.sources(precision)]
 
     def apply(self, x: Floats, out: Floats) -> Floats:
         for rows, blocks in zip(self.test.part_slices, self.blocks, strict=True):
@@ -121,7 +119,7 @@ class BlockOperator:
         return out
 
     def __matmul__(self, x: Floats) -> Floats:
-        return self.apply(x, np.empty(self.test.local_size))
+        return self.apply(x, np.empty(self.test.local_size, x.dtype))
 
     def diagonal(self) -> Floats:
         return np.concatenate([row[i].diagonal() for i, row in enumerate(self.blocks)])

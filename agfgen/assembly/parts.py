@@ -1,18 +1,19 @@
 """The two ways to store a share of an operator: as a sparse matrix, or as local matrices that whole cells share."""
 
-from dataclasses import dataclass
-from functools import cached_property, reduce
+from dataclasses import dataclass, field
+from functools import cache, cached_property, reduce
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from agfgen.arrays import Floats, Integers
+from agfgen.arrays import SINGLE, Floats, Integers, Precision
 from agfgen.assembly.gather import LocalMatrices, gather, sparse_struct
 from agfgen.assembly.sharing import SPLIT, GhostView
 from agfgen.codegen.source import Source, plain_source
 from agfgen.elements.element import Element
+from agfgen.elements.modes import modes_to_nodes, nodes_to_modes
 from agfgen.jit.library import Struct, ffi
 from agfgen.jit.team import balanced_ends, run
 from agfgen.mesh.colouring import slabs
@@ -20,6 +21,7 @@ from agfgen.spaces.space import FunctionSpace
 
 ROWS, COLUMNS = range(2)
 _ENTRIES_PER_TASK = 30_000
+_ROUNDING = 1e-15  # of a sum, against the magnitudes of its terms
 
 
 def repeat_components(matrix: scipy.sparse.csr_array, copies: int) -> scipy.sparse.csr_array:
@@ -31,41 +33,68 @@ def unknowns_at(nodes: Integers, components: int) -> Integers:
     return np.add.outer(nodes * components, np.arange(components, dtype=nodes.dtype)).ravel()
 
 
-def sparse_source(copies: int) -> Source:
-    return plain_source("linalg/sparse.c.j2", copies=copies, split=SPLIT)
+def sparse_source(copies: int, precision: Precision) -> Source:
+    return plain_source("linalg/sparse.c.j2", copies=copies, split=SPLIT, single=precision == SINGLE)
+
+
+def rounded(matrix: scipy.sparse.csr_array, precision: Precision) -> scipy.sparse.csr_array:
+    """It shares the indices, which are first put in order so that scipy will not do that to only one of the two."""
+    matrix.sum_duplicates()
+    values = matrix.data.astype(precision, copy=False)
+    return scipy.sparse.csr_array((values, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+class _FilledRows(NamedTuple):
+    """Of a sparse matrix. Most rows of the part near the walls are empty."""
+
+    matrix: scipy.sparse.csr_array  # of those alone
+    numbers: Integers  # (filled rows + 1,): among all rows, and then the count of all
+    task_ends: Integers
+
+    @classmethod
+    def of(cls, matrix: scipy.sparse.csr_array) -> "_FilledRows":
+        matrix.sum_duplicates()  # or scipy may do it later, under the kernel's feet
+        starts = matrix.indptr
+        numbers = np.flatnonzero(np.append(starts[1:] != starts[:-1], True)).astype(np.int32)
+        filled = scipy.sparse.csr_array(
+            (matrix.data, matrix.indices, starts[numbers]), shape=(len(numbers) - 1, matrix.shape[1])
+        )
+        work = filled.indptr + 4 * np.arange(len(numbers)) + numbers // 4  # even an empty row costs something
+        return cls(filled, numbers, balanced_ends(work, _ENTRIES_PER_TASK) if matrix.nnz else np.zeros(2, np.int64))
 
 
 class SparsePart:
-    """A sparse matrix that acts on `copies` interleaved vectors at once."""
+    """A sparse matrix that acts on `copies` interleaved vectors at once, in the precision that they have."""
 
     def __init__(self, matrix: scipy.sparse.csr_array, copies: int = 1) -> None:
         self.matrix = matrix
         self.copies = copies
+        self._structs: dict[Precision, Struct] = {}
+
+    def source(self, precision: Precision) -> Source:
+        return sparse_source(self.copies, precision)
 
     @cached_property
-    def source(self) -> Source:
-        return sparse_source(self.copies)
-
-    @cached_property
-    def struct(self) -> Struct:
-        return sparse_struct(self.matrix)
-
-    @cached_property
-    def _task_ends(self) -> Integers:
-        work = self.matrix.indptr + 2 * np.arange(self.matrix.shape[0] + 1)  # even an empty row costs something
-        return balanced_ends(work, _ENTRIES_PER_TASK)
+    def _filled(self) -> _FilledRows:
+        return _FilledRows.of(self.matrix)
 
     def apply(
         self, x: Floats, out: Floats, scale: float = 1.0, base: Floats | None = None, **ghosts: GhostView
     ) -> Floats:
         """out = base + scale · A x"""
+        filled = self._filled
+        if x.dtype not in self._structs:
+            self._structs[x.dtype] = sparse_struct(filled.matrix, x.dtype)
         views = {"x_ghosts": (len(x),), "out_ghosts": (len(out),), **ghosts}
-        job = Struct("agf_product_job", matrix=self.struct, scale=scale, x=x, base=base, out=out, **views)
-        run(self.source, "apply_sparse", job, self._task_ends)
+        matrix = self._structs[x.dtype]
+        job = Struct(
+            "agf_product_job", matrix=matrix, rows=filled.numbers, scale=scale, x=x, base=base, out=out, **views
+        )
+        run(self.source(x.dtype), "apply_sparse", job, filled.task_ends)
         return out
 
     def __matmul__(self, x: Floats) -> Floats:
-        return self.apply(x, np.empty(self.matrix.shape[0] * self.copies))
+        return self.apply(x, np.empty(self.matrix.shape[0] * self.copies, x.dtype))
 
     def rows(self, nodes: Integers | None, components: int) -> scipy.sparse.csr_array:
         return self.matrix if nodes is None else self.matrix[unknowns_at(nodes, components // self.copies)]
@@ -83,19 +112,23 @@ class SparsePart:
         return np.flatnonzero(used) // (components // self.copies)
 
 
-def _folded_line(element: Element) -> int:
-    """The nodes on a line, if the element is a tensor product that the kernel can fold by its mirror symmetries."""
-    return element.order + 1 if element.family == "Q" else 0
+def _modes(element: Element) -> tuple[tuple[int, ...], ...]:
+    """What the kernel does to the values along each axis, if the element is a tensor product."""
+    return nodes_to_modes(element.order) if element.family == "Q" and element.order else ()
 
 
-def _unfolding(element: Element) -> Floats:
-    """The inverse of what the kernel does to the values at the nodes."""
-    count = _folded_line(element)
-    if not count:
+def _modal_basis(element: Element) -> Floats:
+    """(nodes, modes): the inverse of that."""
+    if not _modes(element):
         return np.eye(element.size)
-    signs = np.where(np.arange(count) < count / 2, 1, -1)
-    line = (np.eye(count)[::-1] + np.diag(signs)) / 2
-    return reduce(np.kron, [line] * element.dim)
+    return reduce(np.kron, [np.array(modes_to_nodes(element.order))] * element.dim)
+
+
+@cache
+def _cells_source(test: Element, trial: Element, **sizes: int) -> Source:
+    variables = {"row_nodes": test.size, "column_nodes": trial.size, **sizes}
+    variables |= {"row_modes": _modes(test), "column_modes": _modes(trial)}
+    return Source(f"cells_{test.name}_{trial.name}", "linalg/cells.c.j2", tuple(variables.items()), lambda: variables)
 
 
 class _Tail:
@@ -114,11 +147,11 @@ class _Tail:
     def condensation(self) -> SparsePart:
         return self.expansion.transposed()
 
-    def zeros(self) -> Floats:
-        return np.zeros(self.expansion.matrix.shape[0] * self.expansion.copies)
+    def zeros(self, precision: Precision) -> Floats:
+        return np.zeros(self.expansion.matrix.shape[0] * self.expansion.copies, precision)
 
     def view(self, values: Floats) -> GhostView:
-        return self._start, ffi.from_buffer("double *", values)
+        return self._start, ffi.from_buffer(values)
 
 
 class _Nodes(NamedTuple):
@@ -142,20 +175,17 @@ class UniformPart:
     pieces: Integers  # rising
     local: Floats  # (levels that the pieces have, row component, column component, row node, column node)
     copies: int
+    _structs: dict[Precision, Struct] = field(default_factory=dict, init=False)
 
-    @cached_property
-    def source(self) -> Source:
-        _, rows, columns, row_nodes, column_nodes = self.local.shape
-        return plain_source(
-            "linalg/cells.c.j2",
-            rows=rows,
-            columns=columns,
-            row_nodes=row_nodes,
-            column_nodes=column_nodes,
-            row_line=_folded_line(self.test.element),
-            column_line=_folded_line(self.trial.element),
+    def source(self, precision: Precision) -> Source:
+        return _cells_source(
+            self.test.element,
+            self.trial.element,
+            rows=self.local.shape[1],
+            columns=self.local.shape[2],
             copies=self.copies,
             split=SPLIT or bool(self._rows.tail or self._columns.tail),
+            single=precision == SINGLE,
         )
 
     @cached_property
@@ -170,26 +200,34 @@ class UniformPart:
     def _pieces_by_level(self) -> list[Integers]:
         return [self.pieces[rows[0] : rows[-1] + 1] for rows in self.test.domain.mesh.leaves[self.pieces].by_level()]
 
-    def _folded(self) -> Struct:
-        """A sparse matrix with a set of values for each level."""
+    def _modal(self) -> Floats:
+        """(levels, row mode and component, column mode and component)"""
         levels, height, width, row_nodes, column_nodes = self.local.shape
-        folded = _unfolding(self.test.element) @ self.local @ _unfolding(self.trial.element)
-        # Symmetry makes most entries zero but for rounding. Each pair of components may have a scale of its own.
-        folded[abs(folded) <= 2e-15 * abs(folded).max(axis=(3, 4), keepdims=True)] = 0
-        folded = folded.transpose(0, 3, 1, 4, 2).reshape(levels, row_nodes * height, column_nodes * width)
-        is_filled = folded.any(axis=0)
-        matrix = sparse_struct(scipy.sparse.csr_array(is_filled.astype(float)))
-        matrix.set(values=np.ascontiguousarray(folded[:, is_filled]))
-        return matrix
+        left = _modal_basis(self.test.element).T
+        right = _modal_basis(self.trial.element)
+        modal = left @ self.local @ right
+        # Most entries are zero but for rounding. The first stays, as a very weak term may be all that holds a constant.
+        is_rounding = abs(modal) <= _ROUNDING * (abs(left) @ abs(self.local) @ abs(right))
+        is_rounding[..., 0, 0] = False
+        modal[is_rounding] = 0
+        return modal.transpose(0, 3, 1, 4, 2).reshape(levels, row_nodes * height, column_nodes * width)
+
+    def _modal_struct(self, precision: Precision) -> Struct:
+        """A sparse matrix with a set of values for each level."""
+        if precision not in self._structs:
+            modal = self._modal()
+            is_filled = modal.any(axis=0)
+            matrix = sparse_struct(scipy.sparse.csr_array(is_filled), precision)
+            self._structs[precision] = matrix.set(values=np.ascontiguousarray(modal[:, is_filled], precision))
+        return self._structs[precision]
 
     @cached_property
-    def _layout(self) -> tuple[dict[str, Struct | Integers], list[Integers]]:
+    def _layout(self) -> tuple[dict[str, Integers], list[Integers]]:
         """What the kernel needs, and the ends of its tasks in each round. No two tasks of a round share a row."""
         _, height, width, row_nodes, column_nodes = self.local.shape
         slab_size = max(1, _ENTRIES_PER_TASK // (max(row_nodes * height, column_nodes * width) * self.copies))
         rounds = slabs(self.test.domain.mesh.leaves[self.pieces], slab_size, apart=self.test.continuous)
-        members: dict[str, Struct | Integers] = {
-            "matrix": self._folded(),
+        members = {
             "rows": self._rows.table,
             "columns": self._columns.table,
             "slabs": np.vstack(rounds),
@@ -202,15 +240,16 @@ class UniformPart:
         members, rounds = self._layout
         x_ghosts = ghosts.get("x_ghosts", (len(x), ffi.NULL))
         out_ghosts = ghosts.get("out_ghosts", (len(out), ffi.NULL))
-        job = Struct("agf_product_job", **members, scale=scale, x=x, out=out, x_ghosts=x_ghosts, out_ghosts=out_ghosts)
+        job = Struct("agf_product_job", **members, matrix=self._modal_struct(x.dtype), scale=scale, x=x, out=out)
+        job.set(x_ghosts=x_ghosts, out_ghosts=out_ghosts)
         if tail := self._columns.tail:
-            x_tail = tail.expansion.apply(x, tail.zeros(), x_ghosts=x_ghosts)
+            x_tail = tail.expansion.apply(x, tail.zeros(x.dtype), x_ghosts=x_ghosts)
             job.set(x_ghosts=tail.view(x_tail))
         if tail := self._rows.tail:
-            out_tail = tail.zeros()
+            out_tail = tail.zeros(x.dtype)
             job.set(out_ghosts=tail.view(out_tail))
         for task_ends in rounds:
-            run(self.source, "apply_cells", job, task_ends)
+            run(self.source(x.dtype), "apply_cells", job, task_ends)
         if tail:
             tail.condensation.apply(out_tail, out, base=out, out_ghosts=out_ghosts)
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse
 
-from agfgen.arrays import Flags, Floats, Integers
+from agfgen.arrays import Flags, Floats, Integers, Precision
 from agfgen.jit.library import ffi
 from agfgen.parallel import world
 from agfgen.parallel.halo import Halo
@@ -45,21 +45,32 @@ class Ghosts:
 
     def __init__(self, halo: Halo, width: int) -> None:
         self.halo = halo
-        self.values = np.zeros((halo.ghosts.max(initial=-1) + 1, width))
-        self.struct = halo.size * width, ffi.from_buffer("double *", self.values)
+        self._width = width
+        self._rooms: dict[Precision, Floats] = {}
 
     @classmethod
     def at(cls, nodes: DofMap, width: int, used: Flags) -> "Ghosts":
         """Of the free nodes that are marked as used."""
         return cls(nodes.halo.only(used[nodes.owned :]), width)
 
-    def fetch(self, x: Floats) -> GhostView:
-        self.halo.update(x.reshape(-1, self.values.shape[1]), self.values)
-        return self.struct
+    def values(self, precision: Precision) -> Floats:
+        """(items, width)"""
+        if precision not in self._rooms:
+            self._rooms[precision] = np.zeros((self.halo.ghosts.max(initial=-1) + 1, self._width), precision)
+        return self._rooms[precision]
 
-    def clear(self) -> GhostView:
-        self.values[:] = 0
-        return self.struct
+    def _view(self, values: Floats) -> GhostView:
+        return self.halo.size * self._width, ffi.from_buffer(values)
+
+    def fetch(self, x: Floats) -> GhostView:
+        values = self.values(x.dtype)
+        self.halo.update(x.reshape(-1, self._width), values)
+        return self._view(values)
+
+    def clear(self, precision: Precision) -> GhostView:
+        values = self.values(precision)
+        values[:] = 0
+        return self._view(values)
 
     def add_to(self, x: Floats) -> None:
-        self.halo.add_up(x.reshape(-1, self.values.shape[1]), self.values)
+        self.halo.add_up(x.reshape(-1, self._width), self.values(x.dtype))

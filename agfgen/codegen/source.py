@@ -86,7 +86,7 @@ class Source:
 
 
 @cache
-def plain_source(template: str, **variables: int | bool) -> Source:
+def plain_source(template: str, **variables: int) -> Source:
     """A template that needs only a few sizes."""
     stem = Path(template).name.split(".")[0]
     settings = [f"{key}{int(value)}" for key, value in variables.items()]

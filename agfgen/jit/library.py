@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import cffi
 import numpy as np
 
+from agfgen.arrays import DOUBLE, SINGLE, Precision
 from agfgen.codegen.source import HEADER, TEMPLATES, Source
 from agfgen.errors import AgfgenError
 from agfgen.jit.cache import compiled
@@ -25,17 +26,21 @@ _DTYPES = {
     "int32_t *": np.dtype(np.int32),
     "int8_t *": np.dtype(np.int8),
 }
+_REALS = "void *"
 _OUT_OF_MEMORY = -1  # what a kernel returns then
 _PREPROCESSOR_LINE = re.compile(r"(?m)^#.*$")  # cffi cannot read those
 _loaded: dict[str, "Library"] = {}  # by the signature of the source
 _recorders: list[list[Source]] = []
 
 ffi = cffi.FFI()
+ffi.cdef("typedef void agf_real;")  # a Struct sees to it that its arrays of those agree
 ffi.cdef(_PREPROCESSOR_LINE.sub("", (TEMPLATES / HEADER).read_text(encoding="utf-8")))
 
 
 def pointer(array: np.ndarray, ctype: CType) -> CData:
     """C trusts what it is given, so the element type is checked here. cffi checks that the array is contiguous."""
+    if ctype.cname == _REALS:
+        return ffi.from_buffer(array)
     if array.dtype != _DTYPES[ctype.cname]:
         raise TypeError(f"A kernel takes {ctype.cname}, but was given an array of {array.dtype}.")
     return ffi.from_buffer(ctype, array)
@@ -47,7 +52,12 @@ def _member_types(name: str) -> dict[str, CType]:
 
 
 class Struct:
-    """A C struct that keeps alive the arrays it points to. A list fills an array of pointers."""
+    """A C struct that keeps alive the arrays it points to. A list fills an array of pointers.
+
+    `precision` is that of all its arrays of `agf_real`, and of those in the structs that it points to.
+    """
+
+    precision: Precision | None = None
 
     def __init__(self, name: str, **members: object) -> None:
         self.address = ffi.new(f"{name} *")
@@ -59,10 +69,21 @@ class Struct:
         self._members.update(members)
         types = _member_types(self._name)
         for key, value in members.items():
-            if isinstance(value, list):
+            if isinstance(value, np.ndarray):
+                if types[key].cname == _REALS:
+                    self._agree(value.dtype)
+            elif isinstance(value, Struct):
+                if value.precision is not None:
+                    self._agree(value.precision)
+            elif isinstance(value, list):
                 value = [pointer(array, types[key].item) for array in value]
             setattr(self.address, key, _argument(value, types[key]))
         return self
+
+    def _agree(self, precision: Precision) -> None:
+        if precision not in ((SINGLE, DOUBLE) if self.precision is None else (self.precision,)):
+            raise TypeError(f"An {self._name} that holds {self.precision} was given an array of {precision}.")
+        self.precision = precision
 
     def keep(self, owner: object) -> None:
         """Also keeps alive what the struct knows only by address."""

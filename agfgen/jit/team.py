@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from agfgen.arrays import Integers
+from agfgen.arrays import SINGLE, Integers
 from agfgen.codegen.source import Source, plain_source
 from agfgen.jit.library import Struct, load
 from agfgen.parallel.threads import thread_count
@@ -12,7 +12,8 @@ TEAM = plain_source("linalg/team.c.j2")
 
 def run(source: Source, kernel: str, job: Struct, ends: Integers) -> int:
     """Task i covers the range from ends[i] to ends[i + 1]. Returns what a task that failed returned, or 0."""
-    return load(TEAM).run(thread_count(), load(source).address(kernel), job, len(ends) - 1, ends)
+    is_single = job.precision is not None and job.precision == SINGLE
+    return load(TEAM).run(thread_count(), is_single, load(source).address(kernel), job, len(ends) - 1, ends)
 
 
 def balanced_ends(work: Integers, size: int) -> Integers:

@@ -6,8 +6,9 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from agfgen.arrays import Floats, Integers
-from agfgen.assembly.parts import SparsePart, sparse_source
+from agfgen.arrays import Floats, Integers, Precision
+from agfgen.assembly.gather import sparse_struct
+from agfgen.assembly.parts import SparsePart, rounded
 from agfgen.jit.library import Struct
 from agfgen.jit.team import run
 
@@ -72,9 +73,9 @@ def _coarsen(
 class Transfer:
     """A prolongation, `up`, and its transpose, `down`."""
 
-    def __init__(self, prolongation: scipy.sparse.csr_array, copies: int) -> None:
-        self.up = SparsePart(prolongation, copies)
-        self.down = SparsePart(prolongation.T.tocsr(), copies)
+    def __init__(self, prolongation: scipy.sparse.csr_array, copies: int, precision: Precision) -> None:
+        self.up = SparsePart(rounded(prolongation, precision), copies)
+        self.down = SparsePart(self.up.matrix.T.tocsr(), copies)
 
 
 def _slabs(matrix: scipy.sparse.csr_array) -> Integers:
@@ -89,16 +90,22 @@ def _slabs(matrix: scipy.sparse.csr_array) -> Integers:
     return np.column_stack([ends[:-1], ends[1:]])
 
 
+def _inverse_diagonal(matrix: scipy.sparse.csr_array) -> Floats:
+    diagonal = matrix.diagonal()
+    return np.divide(1, diagonal, out=np.zeros(len(diagonal)), where=diagonal > 0)
+
+
 class GaussSeidel:
     """Sweeps every other slab of rows side by side, and then the rest."""
 
-    def __init__(self, matrix: SparsePart) -> None:
-        diagonal = matrix.diagonal()
-        self.inverse_diagonal = np.divide(1, diagonal, out=np.zeros(len(diagonal)), where=diagonal > 0)
+    def __init__(self, matrix: SparsePart, precision: Precision) -> None:
+        scales = _inverse_diagonal(matrix.matrix).astype(precision)
         slabs = _slabs(matrix.matrix)
         alternating = np.vstack([slabs[::2], slabs[1::2]])
-        self._source = sparse_source(matrix.copies)
-        self._job = Struct("agf_sweep_job", matrix=matrix.struct, scales=self.inverse_diagonal, slabs=alternating)
+        self._source = matrix.source(precision)
+        self._job = Struct(
+            "agf_sweep_job", matrix=sparse_struct(matrix.matrix, precision), scales=scales, slabs=alternating
+        )
         task_ends = np.arange(len(slabs) + 1)
         half = len(slabs) // 2
         self._rounds = [task_ends[: half + 1], task_ends[half:]] if half else [task_ends]
@@ -116,35 +123,40 @@ class AlgebraicLevels:
     """
 
     def __init__(
-        self, matrix: scipy.sparse.csr_array, modes: Floats, block: int, copies: int, unevenness: Unevenness
+        self,
+        matrix: scipy.sparse.csr_array,
+        modes: Floats,
+        block: int,
+        copies: int,
+        unevenness: Unevenness,
+        precision: Precision,
     ) -> None:
         matrix = with_small_indices(matrix)
         self._copies = copies
-        self._matrices = [SparsePart(matrix, copies)]
+        self._matrices = [SparsePart(rounded(matrix, precision), copies)]
         self._transfers: list[Transfer] = []
         while matrix.shape[0] > _COARSEST:
             prolongation, modes = _coarsen(matrix, modes, block, unevenness)
             block = modes.shape[1]
-            transfer = Transfer(prolongation, copies)
-            matrix = with_small_indices(transfer.down.matrix @ (matrix @ prolongation))
-            self._transfers.append(transfer)
-            self._matrices.append(SparsePart(matrix, copies))
-        self._smoothers = [GaussSeidel(level) for level in self._matrices]
-        scales = np.sqrt(self._smoothers[-1].inverse_diagonal)
+            matrix = with_small_indices(prolongation.T.tocsr() @ (matrix @ prolongation))
+            self._transfers.append(Transfer(prolongation, copies, precision))
+            self._matrices.append(SparsePart(rounded(matrix, precision), copies))
+        self._smoothers = [GaussSeidel(level, precision) for level in self._matrices[:-1]]
+        scales = np.sqrt(_inverse_diagonal(matrix))
         scaled = scales[:, None] * matrix.toarray() * scales
         self._coarsest_inverse = scales[:, None] * scipy.linalg.pinv(scaled, rtol=1e-11) * scales
 
     def cycle(self, b: Floats, level: int = 0) -> Floats:
         """The second level is visited twice, which costs little because it is so much smaller."""
         if level == len(self._transfers):
-            return np.einsum("ij,jc->ic", self._coarsest_inverse, b.reshape(-1, self._copies)).ravel()
+            return np.einsum("ij,jc->ic", self._coarsest_inverse, b.reshape(-1, self._copies)).ravel().astype(b.dtype)
         smoother = self._smoothers[level]
         transfer = self._transfers[level]
         visits = 2 if level == 1 and len(self._transfers) > 2 else 1
-        x = np.zeros(len(b))
+        x = np.zeros_like(b)
         for _ in range(visits):
             smoother.sweep(b, x, backward=False)
-            residual = self._matrices[level].apply(x, np.empty(len(b)), scale=-1.0, base=b)
+            residual = self._matrices[level].apply(x, np.empty_like(b), scale=-1.0, base=b)
             correction = self.cycle(transfer.down @ residual, level + 1)
             transfer.up.apply(correction, x, base=x)
             smoother.sweep(b, x, backward=True)

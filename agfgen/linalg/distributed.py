@@ -139,10 +139,10 @@ class OwnRows:
         if world.SIZE == 1:
             return b
         self._ghosts.fetch(x)
-        return self._outer.apply(self._ghosts.values.ravel(), np.empty(len(b)), scale=-1.0, base=b)
+        return self._outer.apply(self._ghosts.values(x.dtype).ravel(), np.empty_like(b), scale=-1.0, base=b)
 
     def residual(self, b: Floats, x: Floats) -> Floats:
-        return self.inner.apply(x, np.empty(len(b)), scale=-1.0, base=self.inner_load(b, x))
+        return self.inner.apply(x, np.empty_like(b), scale=-1.0, base=self.inner_load(b, x))
 
     def galerkin(self, up: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
         """The rank's rows of Pᵀ A P, where P is `up` among each rank's own unknowns."""

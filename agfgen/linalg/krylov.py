@@ -10,17 +10,19 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from agfgen.arrays import Floats
+from agfgen.arrays import DOUBLE, SINGLE, Floats, Precision
 from agfgen.linalg import petsc, vectors
 from agfgen.linalg.failures import SolverError
-from agfgen.linalg.preconditioned import PreconditionedOperator
+from agfgen.linalg.preconditioned import PreconditionedOperator, Report
 from agfgen.linalg.vectors import Basis, norm
 from agfgen.parallel.resources import usable_memory
 from agfgen.progress import Convergence, stage
 
 _SHORTEST_CYCLE = 10
 _LONGEST_CYCLE = 200
-_DEEPEST_CYCLE = 2e-6  # the most that one cycle can gain with a basis in single precision
+# The most that one cycle can gain. Its basis is in single precision, even if its operator is not.
+_DEEPEST_CYCLE = {DOUBLE: 2e-6, SINGLE: 1e-4}
+_SPOILT = 20  # how far a cycle in single precision may miss the error that it reckons to have reached
 _ROUNDING = 1e-14
 
 
@@ -36,13 +38,16 @@ class Stopping:
     parts: Sequence[slice] = ()  # each must be within `part_tolerance` on its own scale, or at rounding
     part_tolerance: float = math.inf
 
-    def shortfall(self, error: Floats, error_norm: float, x: Floats, x_norm: float) -> float:
+    def norms(self, x: Floats) -> Floats:
+        """Of the whole, and then of each part."""
+        return np.array([norm(x), *(norm(x[part]) for part in self.parts)])
+
+    def shortfall(self, error_norms: Floats, x_norms: Floats) -> float:
         """How far the error is above the tolerances."""
-        shortfall = error_norm / (self.tolerance * x_norm) if x_norm else math.inf
-        for part in self.parts:
-            allowed = max(self.part_tolerance * norm(x[part]), _ROUNDING * x_norm, 1e-300)
-            shortfall = max(shortfall, norm(error[part]) / allowed)
-        return shortfall
+        if not x_norms[0]:
+            return math.inf
+        allowed = np.maximum(self.part_tolerance * x_norms[1:], max(_ROUNDING * x_norms[0], 1e-300))
+        return float(np.max(error_norms[1:] / allowed, initial=error_norms[0] / (self.tolerance * x_norms[0])))
 
 
 @dataclass(frozen=True)
@@ -91,12 +96,12 @@ class _LeastSquares:
 
 
 class _Cycles:
-    """Cycles of GMRES on one rank."""
+    """Cycles of GMRES of our own."""
 
-    def __init__(self, operator: PreconditionedOperator, convergence: Convergence) -> None:
+    def __init__(self, operator: PreconditionedOperator, report: Report) -> None:
         self.iterations = 0
         self._operator = operator
-        self._convergence = convergence
+        self._report = report
         self._basis = Basis(len(operator.weights))
 
     def _orthogonalise(self, vector: Floats, column: Floats) -> float:
@@ -110,8 +115,8 @@ class _Cycles:
                 break
         return remainder
 
-    def cycle(self, residual: Floats, error: Floats, gain: float, length: int, x: Floats) -> bool:
-        """Improves x, using up `error`. Returns whether that fell by the factor `gain`."""
+    def cycle(self, residual: Floats, error: Floats, gain: float, length: int) -> bool:
+        """Turns `error` into a better estimate. Returns whether what that leaves is smaller by the factor `gain`."""
         remainder = norm(error)
         target = gain * remainder
         problem = _LeastSquares(length, remainder)
@@ -125,10 +130,11 @@ class _Cycles:
             remainder = self._orthogonalise(error, column)
             problem.append(column, remainder)
             self.iterations += 1
-            self._convergence.report(self.iterations, problem.error_norm)
+            self._report(self.iterations, problem.error_norm)
             if problem.error_norm <= target:
                 break
-        self._basis.add_combination(problem.solve(), x)
+        error[:] = 0
+        self._basis.add_combination(problem.solve(), error)
         return problem.error_norm <= target
 
 
@@ -138,46 +144,89 @@ def _longest_cycle(b: Floats) -> int:
     return int(np.clip(0.5 * usable_memory() / vector_bytes, _SHORTEST_CYCLE, _LONGEST_CYCLE))
 
 
-def _next_gain(shortfall: float) -> float:
+def _next_gain(shortfall: float, precision: Precision) -> float:
     """Cycles are given equal depth, since the cost of one grows with the square of its length."""
     gain = min(1.3 * max(shortfall, 2), 1e30)
-    cycles = math.ceil(math.log(gain) / -math.log(_DEEPEST_CYCLE))
+    cycles = math.ceil(math.log(gain) / -math.log(_DEEPEST_CYCLE[precision]))
     return gain ** (1 / cycles)
+
+
+class _State:
+    """A solution with its residual and its estimated error. Those two are in a `unit` that suits single precision."""
+
+    unit: float
+    x_norms: Floats  # weighted, as are the next
+    error_norms: Floats
+    plain_excess: float
+
+    def __init__(self, operator: PreconditionedOperator, b: Floats, stopping: Stopping, start: Floats | None) -> None:
+        self._operator = operator
+        self._b = b
+        self._stopping = stopping
+        self.x = np.zeros(len(b)) if start is None else start.copy()
+        self.residual = np.empty(len(b))
+        self.error = np.empty_like(operator.weights)
+        if start is None:
+            self.unit = norm(np.multiply(b, operator.inverse_weights, out=self.residual)) or 1.0
+            self._estimate(b)
+            self.x_norms = self.error_norms
+        else:
+            self.measure()
+
+    def _estimate(self, residual: Floats) -> None:
+        vectors.scale(1 / self.unit, residual, out=self.residual)
+        self.error_norms = self.unit * self._stopping.norms(self._operator.estimate(self.residual, self.error))
+
+    def measure(self) -> None:
+        operator = self._operator
+        stopping = self._stopping
+        residual = self.residual
+        self.x_norms = stopping.norms(np.multiply(self.x, operator.weights, out=residual))
+        operator.multiply(self.x, residual)
+        vectors.subtract(self._b, residual, out=residual)
+        self.plain_excess = stopping.plain_excess(residual, self.x) if stopping.plain_excess else 0
+        self.unit = norm(residual * operator.inverse_weights) or 1.0
+        self._estimate(residual)
+
+    def correct(self) -> Floats:
+        """Adds the `error` to x, and returns that change. It uses up the residual."""
+        change = self._operator.unweighted(self.error, self.unit, out=self.residual)
+        vectors.add(self.x, change, out=self.x)
+        return change
 
 
 @stage("solving")
 def gmres(operator: PreconditionedOperator, b: Floats, stopping: Stopping, start: Floats | None = None) -> Iterate:
-    """Goes on until it has converged, stalls, or runs out of iterations. Norms weigh each unknown by its weight."""
-    x = np.zeros(len(b)) if start is None else start * operator.weights
-    residual = b.copy() if start is None else b - operator.multiply(x, np.empty(len(b)))
-    error = np.empty(len(b))
-    longest = _longest_cycle(b)
+    """Goes on until it has converged, stalls, or runs out of iterations. Norms weigh each unknown by its weight.
 
-    operator.precondition(residual, error)
-    error_norm = norm(error)
-    x_norm = error_norm if start is None else norm(x)
+    Each cycle works in the operator's precision, and starts from a residual in double precision.
+    """
+    precision = operator.weights.dtype
+    longest = _longest_cycle(b)
+    state = _State(operator, b, stopping, start)
+    error_norm = state.error_norms[0]
     goal = error_norm / stopping.gain
-    shortfall = max(error_norm / (stopping.tolerance * x_norm), stopping.gain) if error_norm else 0
+    shortfall = max(error_norm / (stopping.tolerance * state.x_norms[0]), stopping.gain) if error_norm else 0
     has_stalled = not math.isfinite(shortfall)
     convergence = Convergence("iteration", error_norm, error_norm / max(shortfall, 1))
-    cycles = petsc.PetscCycles(operator, convergence) if petsc.is_running() else _Cycles(operator, convergence)
+
+    def report(iterations: int, size: float) -> None:
+        convergence.report(iterations, size * state.unit)
+
+    cycles = petsc.PetscCycles(operator, report) if petsc.is_running() else _Cycles(operator, report)
     while not (shortfall <= 1 or has_stalled or cycles.iterations >= stopping.max_iterations):
         previous = error_norm
-        target = previous / _next_gain(shortfall)
+        target = previous / _next_gain(shortfall, precision)
         length = min(longest, stopping.max_iterations - cycles.iterations)
-        has_reached = cycles.cycle(residual, error, target / previous, length, x)
-
-        operator.multiply(x, residual)
-        vectors.subtract(b, residual, out=residual)
-        plain_excess = stopping.plain_excess(residual, operator.unweighted) if stopping.plain_excess else 0
-        operator.precondition(residual, error)
-        error_norm = norm(error)
-        x_norm = norm(x)
-        shortfall = max(stopping.shortfall(error, error_norm, x, x_norm), error_norm / goal, plain_excess)
+        has_reached = cycles.cycle(state.residual, state.error, target / previous, length)
+        state.correct()
+        state.measure()
+        error_norm = state.error_norms[0]
+        shortfall = max(stopping.shortfall(state.error_norms, state.x_norms), error_norm / goal, state.plain_excess)
         expected = max(previous / 4, 1.2 * target) if has_reached else 0.9 * previous
+        if has_reached and precision == SINGLE:
+            expected = min(expected, _SPOILT * target)
         has_stalled = not 0 < error_norm <= expected
 
-    vectors.add(x, error, out=x)  # the estimate is best at the walls, where it gains forces two digits
-    vectors.multiply(operator.inverse_weights, x, out=x)
-    vectors.multiply(operator.inverse_weights, error, out=error)
-    return Iterate(x, error, error_norm / max(x_norm, 1e-300), cycles.iterations, shortfall <= 1)
+    error = state.correct()  # the estimate is best at the walls, where it gains forces two digits
+    return Iterate(state.x, error, error_norm / max(state.x_norms[0], 1e-300), cycles.iterations, shortfall <= 1)

@@ -11,12 +11,10 @@ import scipy.sparse
 
 from agfgen.arrays import Floats
 from agfgen.errors import AgfgenError, brief
-from agfgen.linalg import vectors
 from agfgen.linalg.factorisations import Inverse
 from agfgen.linalg.failures import SolverError
-from agfgen.linalg.preconditioned import PreconditionedOperator
+from agfgen.linalg.preconditioned import PreconditionedOperator, Report
 from agfgen.parallel.world import COMM, PETSc
-from agfgen.progress import Convergence
 
 Value = TypeVar("Value")
 PetscObject: TypeAlias = Any  # petsc4py is optional, and is imported only under MPI
@@ -157,7 +155,7 @@ class PetscLevels:
             self.levels.setUp()
 
     def cycle(self, b: Floats) -> Floats:
-        x = np.empty(len(b))
+        x = np.empty_like(b)
         for copy in range(self.copies):
             self.b.array_w[:] = b[copy :: self.copies]
             with _explained():
@@ -171,18 +169,19 @@ class _Shell:
 
     def __init__(self, operator: PreconditionedOperator) -> None:
         self._operator = operator
+        self._error = np.empty_like(operator.weights)
 
     def mult(self, _: PetscObject, x: PetscObject, out: PetscObject) -> None:
-        self._operator.multiply(x.array_r, out.array_w)
+        self._operator.multiply(x.array_r * self._operator.inverse_weights, out.array_w)
 
     def apply(self, _: PetscObject, residual: PetscObject, out: PetscObject) -> None:
-        self._operator.precondition(residual.array_r, out.array_w)
+        out.array_w[:] = self._operator.estimate(residual.array_r, self._error)
 
 
 class PetscCycles:
     """Cycles of PETSc's Krylov method, which is GMRES unless its options say otherwise."""
 
-    def __init__(self, operator: PreconditionedOperator, convergence: Convergence) -> None:
+    def __init__(self, operator: PreconditionedOperator, report: Report) -> None:
         krylov = PETSc.KSP().create(COMM)
         local_and_global = (len(operator.weights), PETSc.DECIDE)
         matrix = PETSc.Mat().createPython((local_and_global, local_and_global), _Shell(operator), COMM)
@@ -192,23 +191,24 @@ class PetscCycles:
         krylov.setGMRESRestart(_RESTART)
         krylov.getPC().setType("python")
         krylov.getPC().setPythonContext(_Shell(operator))
-        krylov.setMonitor(lambda _, step, size: convergence.report(step, size))
+        krylov.setMonitor(lambda _, step, size: report(step, size))
         with _explained():
             krylov.setFromOptions()
         self.krylov = krylov
         self.iterations = 0
 
-    def cycle(self, residual: Floats, error: Floats, gain: float, length: int, x: Floats) -> bool:
-        """Improves x, using up `error`. Returns whether that fell by the factor `gain`."""
+    def cycle(self, residual: Floats, error: Floats, gain: float, length: int) -> bool:
+        """Turns `error` into a better estimate. Returns whether what that leaves is smaller by the factor `gain`."""
         if not math.isfinite(gain):
             raise SolverError(_BROKE_DOWN)
+        estimate = np.empty(len(error))
         with _explained():
             self.krylov.setTolerances(min(gain, 0.5), 0, 1e30, length)
-            self.krylov.solve(_vector(residual), _vector(error))
+            self.krylov.solve(_vector(residual), _vector(estimate))
         self.iterations += max(1, self.krylov.getIterationNumber())
         if self.krylov.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_NANORINF:
             raise SolverError(_BROKE_DOWN)
-        vectors.add(x, error, out=x)
+        error[:] = estimate
         return self.krylov.getConvergedReason() > 0
 
 

@@ -10,43 +10,42 @@ from agfgen.linalg import vectors
 
 Apply: TypeAlias = Callable[[Floats, Floats], object]  # fills the second vector; a preconditioner may spoil the first
 Fused: TypeAlias = Callable[[Floats, Floats, Floats], object]  # both in turn, with scratch in between
+Report: TypeAlias = Callable[[int, float], None]  # takes a count of iterations, and the norm of the error
 
 
 class PreconditionedOperator:
-    """It works on the unknowns times their `weights`, so that plain norms weigh them. Residuals are not weighted.
+    """Errors are the unknowns times their `weights`, so that plain norms weigh them, and have the weights' precision.
 
-    All arrays are (unknowns,). `unweighted` holds the last vector that the operator or the preconditioner has seen
-    on the side of the unknowns.
+    Solutions and residuals are not weighted, and always have double precision. All arrays are (unknowns,).
     """
 
     def __init__(self, multiply: Apply, precondition: Apply, fused: Fused | None, weights: Floats) -> None:
         self.weights = weights
         self.inverse_weights = 1 / weights
-        self.unweighted = np.empty(len(weights))
-        self._multiply = multiply
+        self.multiply = multiply
         self._precondition = precondition
         self._fused = fused
-        self._image = np.empty(len(weights))
-        self._spare = np.empty(len(weights))
+        self._unweighted = np.empty_like(weights)
+        self._image = np.empty_like(weights)
+        self._spare = np.empty_like(weights)
 
-    def multiply(self, x: Floats, out: Floats) -> Floats:
-        """Applies the operator alone."""
-        vectors.multiply(self.inverse_weights, x, out=self.unweighted)
-        self._multiply(self.unweighted, out)
-        return out
+    def estimate(self, residual: Floats, out: Floats) -> Floats:
+        """The error that has this residual."""
+        self._image[:] = residual
+        self._precondition(self._image, self._unweighted)
+        return vectors.multiply(self.weights, self._unweighted, out=out)
 
-    def precondition(self, residual: Floats, out: Floats) -> None:
-        """Estimates the error that has this residual."""
-        vectors.copy(residual, out=self._image)
-        self._precondition(self._image, self.unweighted)
-        vectors.multiply(self.weights, self.unweighted, out=out)
+    def unweighted(self, error: Floats, unit: float, out: Floats) -> Floats:
+        """The change of the solution that an error in this `unit` stands for."""
+        vectors.multiply(self.inverse_weights, error, out=self._unweighted)
+        return np.multiply(self._unweighted, unit, out=out, dtype=float)
 
-    def apply_less_identity(self, x: Floats) -> None:
-        """Applies the operator and then the preconditioner, and takes off x, in place."""
+    def apply_less_identity(self, error: Floats) -> None:
+        """Applies the operator and then the preconditioner, and takes off the `error`, in place."""
+        vectors.multiply(self.inverse_weights, error, out=self._spare)
         if self._fused is None:
-            self.multiply(x, self._image)
-            self._precondition(self._image, self.unweighted)
+            self.multiply(self._spare, self._image)
+            self._precondition(self._image, self._unweighted)
         else:
-            vectors.multiply(self.inverse_weights, x, out=self._spare)
-            self._fused(self._spare, self._image, self.unweighted)
-        vectors.axpby(1, self.unweighted, -1, x, out=x, weights=self.weights)
+            self._fused(self._spare, self._image, self._unweighted)
+        vectors.axpby(1, self._unweighted, -1, error, out=error, weights=self.weights)

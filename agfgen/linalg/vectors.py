@@ -9,14 +9,17 @@ from functools import lru_cache
 import numpy as np
 import scipy.sparse
 
-from agfgen.arrays import Flags, Floats, Integers
-from agfgen.codegen.source import plain_source
+from agfgen.arrays import SINGLE, Flags, Floats, Integers, Precision
+from agfgen.codegen.source import Source, plain_source
 from agfgen.jit.library import Struct, ffi
 from agfgen.jit.team import run
 from agfgen.parallel import world
 
-SOURCE = plain_source("linalg/vectors.c.j2")
 _WHOLE = (slice(None),)
+
+
+def source(precision: Precision) -> Source:
+    return plain_source("linalg/vectors.c.j2", single=precision == SINGLE)
 
 
 @lru_cache(64)
@@ -30,7 +33,7 @@ def _task_ends(length: int) -> Integers:
 def axpby(a: float, x: Floats, b: float, y: Floats | None, *, out: Floats, weights: Floats | None = None) -> Floats:
     """out = a · weights · x + b · y. With no y, its term is left out."""
     job = Struct("agf_mix_job", a=a, b=b, weights=weights, x=x, y=y, out=out)
-    run(SOURCE, "mix", job, _task_ends(len(out)))
+    run(source(out.dtype), "mix", job, _task_ends(len(out)))
     return out
 
 
@@ -76,7 +79,7 @@ def own_range(x: Floats | Integers) -> range:
 def dot(x: Floats, y: Floats) -> float:
     task_ends = _task_ends(len(x))
     sums = np.zeros(len(task_ends))
-    run(SOURCE, "dot", Struct("agf_mix_job", x=x, y=y, out=sums), task_ends)
+    run(source(x.dtype), "dot", Struct("agf_mix_job", x=x, y=y, sums=sums), task_ends)
     return total(sums)
 
 
@@ -151,7 +154,7 @@ def last_by_label(chosen: Flags, labels: Integers, count: int) -> Integers:
 
 
 class Basis:
-    """Vectors kept in single precision, which halves the time and memory of GMRES. It serves one rank only."""
+    """Vectors kept in single precision, which halves the time and memory of GMRES."""
 
     def __init__(self, length: int) -> None:
         self._length = length
@@ -161,7 +164,7 @@ class Basis:
     def _run(self, kernel: str, count: int, numbers: Floats, x: Floats) -> None:
         addresses = np.array([vector.ctypes.data for vector in self._storage[:count]], np.int64)
         job = Struct("agf_basis_job", count=count, vectors=addresses, numbers=numbers, x=x)
-        run(SOURCE, kernel, job, _task_ends(self._length))
+        run(source(x.dtype), kernel, job, _task_ends(self._length))
 
     def clear(self) -> None:
         """The storage is kept for the next vectors."""
@@ -178,7 +181,7 @@ class Basis:
         """The product of x with each vector."""
         sums = np.zeros((len(_task_ends(self._length)), self._count))
         self._run("project", self._count, sums, x)
-        return sums.sum(axis=0)
+        return world.total(sums.sum(axis=0))
 
     def add_combination(self, weights: Floats, x: Floats) -> None:
         """Adds to x a combination of the first vectors."""

@@ -1,8 +1,10 @@
 """Iterates until each field is accurate in each region, and tests the preconditioner on whose word that rests."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from agfgen.arrays import Floats
+from agfgen.arrays import SINGLE, Floats
 from agfgen.linalg import vectors
 from agfgen.linalg.failures import SolverError
 from agfgen.linalg.krylov import Iterate, Stopping, gmres
@@ -32,6 +34,7 @@ class IterativeSolver:
     """A preconditioner that is not `trusted` must also find a known solution.
 
     One that is `borrowed` from another system must do so readily. It gives up after `patience` iterations.
+    If it works in single precision and falls short in any way, one that `in_double` makes takes its place.
     """
 
     is_direct = False
@@ -46,14 +49,17 @@ class IterativeSolver:
         trusted: bool = False,
         borrowed: bool = False,
         patience: int | None = None,
+        in_double: Callable[[], Preconditioner] | None = None,
     ) -> None:
         self.equations = equations
         self.preconditioner = preconditioner
         self.first_iterations = 0
         self.is_borrowed = borrowed
         self._trusted = trusted
+        self._in_double = in_double
         self._tolerance = options.given_tolerance or default_tolerance(equations.space)
         self._acceptable = options.given_tolerance or _STALLED * (100 if equations.has_slivers else 1)
+        self._field_tolerance = min(self._tolerance, self._acceptable)  # before the slack
         self._most_iterations = min(options.most_iterations, patience or options.most_iterations)
         self._tried: Sizes | None = None  # of the solution for which the last trial was made
         self._last_sizes: Sizes | None = None
@@ -88,7 +94,22 @@ class IterativeSolver:
             weighed = self._evened(sizes) * self.preconditioner.weights
             weights *= equations.fields.spread(weighed.max() / np.where(weighed > 0, weighed, weighed.max()))
         fused = None if equations.null or self.is_borrowed else self.preconditioner.after_product
+        weights = weights.astype(self.preconditioner.precision, copy=False)
         return PreconditionedOperator(equations.operator.apply, self._precondition, fused, weights)
+
+    def _iterate(self, b: Floats, stopping: Stopping, sizes: Sizes | None = None, x: Floats | None = None) -> Iterate:
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):  # out of range, it does not converge
+            found = gmres(self._weighted_operator(sizes), b, stopping, x)
+        has_stalled = not found.converged and found.iterations < stopping.max_iterations
+        if has_stalled and self.preconditioner.precision == SINGLE:
+            raise self._not_converged(found.iterations, found.relative_error)
+        return found
+
+    def _inverse(self, load: Floats) -> Floats:
+        """The preconditioner alone, in double precision."""
+        unit = self.equations.norm(load) or 1.0
+        scaled = np.divide(load, unit, out=np.empty(len(load), self.preconditioner.precision))
+        return np.multiply(self._precondition(scaled, np.empty_like(scaled)), unit, dtype=float)
 
     def _not_converged(self, iterations: int, error: float) -> SolverError:
         return SolverError(
@@ -98,7 +119,7 @@ class IterativeSolver:
 
     def _plain_excess(self, residual_norm: float, x: Floats, b_norm: float) -> float:
         """How far the norm of a residual is above what is accepted."""
-        allowed = max(_PLAIN_RESIDUAL, _SLACK * self._tolerance) * b_norm
+        allowed = max(_PLAIN_RESIDUAL, _SLACK * self._field_tolerance) * b_norm
         if not residual_norm <= allowed:
             allowed += 10 * _ROUNDING * vectors.norm(x / self.equations.scales.columns)
         return residual_norm / allowed
@@ -112,13 +133,15 @@ class IterativeSolver:
             self._tolerance,
             plain_excess=plain_excess,
             parts=self.equations.space.part_slices,
-            part_tolerance=_SLACK * self._tolerance,
+            part_tolerance=_SLACK * self._field_tolerance,
         )
-        found = gmres(self._weighted_operator(), b, stopping)
+        found = self._iterate(b, stopping)
         self._has_run_out = found.iterations >= self._most_iterations
-        accepted = self._tolerance if self._has_run_out else self._acceptable
+        accepted = self._tolerance if self._has_run_out else max(self._tolerance, self._acceptable)
         if len(self.equations.space.domain.materials) > 1 and not self._has_run_out:
-            accepted *= _SLACK  # rounding moves a stiff body as a whole. Each field is still checked afterwards.
+            accepted = (
+                _SLACK * self._acceptable
+            )  # rounding moves a stiff body as a whole. Each field is still checked afterwards.
         if not found.relative_error <= accepted:
             raise self._not_converged(found.iterations, found.relative_error)
         return found
@@ -130,11 +153,10 @@ class IterativeSolver:
         known = equations.fields.spread(even.gross) * self.preconditioner.shares * pattern(equations.space)
         known = equations.centre(known)
         b = equations.balance(equations.operator @ known)
-        operator = self._weighted_operator(sizes)
         x = None
         understated = 0.0
         for tolerance in _TRIAL_TOLERANCES[:2] if self.is_borrowed else _TRIAL_TOLERANCES:
-            found = gmres(operator, b, Stopping(self._most_iterations, tolerance), x)
+            found = self._iterate(b, Stopping(self._most_iterations, tolerance), sizes, x)
             x = found.x
             errors = equations.fields.largest(equations.centre(x - known))
             error = even.excess(errors, of_own=0, of_gross=1)
@@ -157,17 +179,38 @@ class IterativeSolver:
         """Makes up for the trial that the last solve skipped, and says whether that solve was about right."""
         if self._last_sizes is None or not self._needs_trial(self._last_sizes):
             return True
-        self._try_known_solution(self._last_sizes)
+        try:
+            self._try_known_solution(self._last_sizes)
+        except SolverError:
+            if not self._turn_to_double():
+                raise
+            return False
         return self._understatement * _POINTWISE * self._tolerance < 0.5
 
     def _appraise(self, b: Floats, x: Floats, sizes: Sizes) -> None:
         """Puts the preconditioner on trial, and then uses it to find what rounding may do to x."""
         self._try_known_solution(sizes)
-        spare = np.empty(len(b))
-        rounding = rounding_error(self.equations, b, x, lambda load: self._precondition(load, spare), held=True)
+        rounding = rounding_error(self.equations, b, x, self._inverse, held=True)
         self._relative_rounding = sizes.ratios(self._understatement * rounding, of_own=0, of_gross=1)
 
+    def _turn_to_double(self) -> bool:
+        """Whether there was that to turn to, and it may help."""
+        if self._in_double is None or self.preconditioner.precision != SINGLE or self._has_run_out:
+            return False
+        self.preconditioner = self._in_double()
+        self.first_iterations = 0
+        self._tried = None
+        return True
+
     def solve(self, b: Floats, trial: bool = True) -> Solution:
+        try:
+            return self._solve_heeding_slivers(b, trial)
+        except SolverError:
+            if not self._turn_to_double():
+                raise
+        return self._solve_heeding_slivers(b, trial)
+
+    def _solve_heeding_slivers(self, b: Floats, trial: bool) -> Solution:
         try:
             return self._solve(b, trial)
         except SolverError:
@@ -192,6 +235,7 @@ class IterativeSolver:
         found = self._first_round(b, b_norm)
         self.first_iterations = self.first_iterations or found.iterations
         iterations = found.iterations
+        aim = _SLACK * min(2 * self._tolerance, self._acceptable)
         for number in range(1, _ROUNDS + 1):
             x = equations.centre(found.x)  # the rounding of the basis leaves a mean that no residual shows
             sizes = equations.sizes(b, x)
@@ -201,14 +245,14 @@ class IterativeSolver:
             residual = equations.residual(b, x)
             errors = self._understatement * equations.fields.rms(found.error)
             backward_error = sizes.excess(equations.effect(residual), of_own=0, of_gross=_SLACK)
-            error_excess = sizes.excess(errors, of_own=2 * _SLACK * self._tolerance, of_gross=_ROUNDING)
-            volume_excess = self._excess_by_volume(found, sizes, 2 * _SLACK * self._tolerance, _ROUNDING)
-            shortfall = max(error_excess, volume_excess, backward_error / self._tolerance)
+            error_excess = sizes.excess(errors, of_own=aim, of_gross=_ROUNDING)
+            volume_excess = self._excess_by_volume(found, sizes, aim, _ROUNDING)
+            shortfall = max(error_excess, volume_excess, backward_error / self._field_tolerance)
             has_stalled = number > 1 and not found.converged
             if shortfall <= 1 or has_stalled or number == _ROUNDS:
                 break
             stopping = Stopping(self._most_iterations - iterations, gain=max(shortfall, 4))
-            found = gmres(self._weighted_operator(sizes), b, stopping, x)
+            found = self._iterate(b, stopping, sizes, x)
             iterations += found.iterations
 
         if sizes.excess(errors, of_own=_SLACK * self._acceptable, of_gross=_STALLED_ZERO) > 1:
@@ -220,6 +264,6 @@ class IterativeSolver:
         if not (backward_error <= self._acceptable and self._plain_excess(residual_norm, x, b_norm) <= 1):
             worst = max(relative_residual, _SLACK * backward_error)
             raise SolverError(f"The solve did not converge: its relative residual is {worst:.1e}.")
-        is_unmet = sizes.ratios(errors, of_own=_SLACK * self._tolerance, of_gross=0) > 1
+        is_unmet = sizes.ratios(errors, of_own=_SLACK * self._field_tolerance, of_gross=0) > 1
         uncertainty = np.maximum(self._relative_rounding * sizes.gross, np.where(is_unmet, errors, 0))
         return Solution(x, iterations, relative_residual, sizes, uncertainty)

@@ -14,6 +14,7 @@ from agfgen.spaces.space import Space
 
 SOLVERS = ("auto", "direct", "iterative", "pardiso")
 _MAX_ITERATIONS = 1000
+_LARGE = 200_000  # unknowns
 
 Solver: TypeAlias = str | Callable[..., object]  # one of SOLVERS, or a function of a matrix and a right-hand side
 Info: TypeAlias = dict[str, Any]  # facts about a solve: counts, a residual, a table of seconds, a history
@@ -71,6 +72,7 @@ class Options:
 
 
 def default_tolerance(space: Space) -> float:
-    """Well below the error that a smooth solution has on this grid."""
+    """Well below the error that a smooth solution has on this grid. A small system gets more digits for little."""
     order = max(part.order for part in space.parts)
-    return float(np.clip(1e-3 * space.domain.mesh.forest.resolution ** -(order + 1.0), 1e-13, 1e-9))
+    loosest = 1e-7 if space.dim > _LARGE else 1e-9
+    return float(np.clip(1e-3 * space.domain.mesh.forest.resolution ** -(order + 1.0), 1e-13, loosest))

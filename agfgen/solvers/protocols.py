@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-from agfgen.arrays import Floats
+from agfgen.arrays import DOUBLE, Floats, Precision
 from agfgen.linalg.preconditioned import Apply, Fused
 from agfgen.solvers.analysis.equations import Equations, Solution
 from agfgen.solvers.options import Options
@@ -15,6 +15,7 @@ class Preconditioner:
     after_product: Fused | None  # the operator and then this, if that is cheaper than one after the other
     weights: Floats  # (fields,): what makes the plain norm of each one's unknowns comparable to the others'
     shares: Floats | float = 1.0  # (unknowns,): the scale of each against its field's, which may differ by material
+    precision: Precision = DOUBLE  # of the vectors that it takes
 
 
 class PreparedSolver(Protocol):

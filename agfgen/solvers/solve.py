@@ -106,8 +106,9 @@ def solve(
         size allows. "pardiso" needs the extra ``agfgen[pardiso]``. A function ``(matrix, b)`` must return x, as
         scipy's ``spsolve`` does. It gets the scaled matrix, and may be called several times.
     tolerance : float, optional
-        The relative error at which an iteration stops. The default is 1e-3 / N ** (q + 1), kept between 1e-13 and
-        1e-9, for N cells on the longest axis and order q. For ``F == 0`` it is Newton's, and the default is 1e-9.
+        The relative error at which an iteration stops. The default is 1e-3 / N ** (q + 1), for N cells on the longest
+        axis and order q, kept between 1e-13 and 1e-9, or 1e-7 above 200,000 unknowns. For ``F == 0`` it is Newton's,
+        and the default is 1e-9.
     max_iterations : int, optional
         After which it raises. The default is 1000. For ``F == 0`` it counts Newton's steps, and the default is 50.
     info : dict, optional

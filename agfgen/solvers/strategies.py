@@ -2,7 +2,9 @@
 
 import re
 from dataclasses import dataclass, replace
+from functools import partial
 
+from agfgen.arrays import DOUBLE
 from agfgen.errors import warn
 from agfgen.linalg import vectors
 from agfgen.linalg.factorisations import has_pardiso
@@ -10,6 +12,7 @@ from agfgen.linalg.petsc import PetscSolver, krylov_options
 from agfgen.parallel import world
 from agfgen.solvers.analysis.equations import Equations
 from agfgen.solvers.analysis.plain import is_plain
+from agfgen.solvers.analysis.precision import precision_for
 from agfgen.solvers.analysis.scaling import is_symmetric
 from agfgen.solvers.analysis.slivers import FIRM, sliver_unknowns
 from agfgen.solvers.direct import DirectSolver, factorisations_for
@@ -74,8 +77,14 @@ class Multigrid:
     def prepare(self, equations: Equations, options: Options) -> PreparedSolver:
         trusted = is_plain(equations)
         equations = equations.holding(FIRM) if self.firm else equations
-        preconditioner = multigrid_for(equations, self.joint)
-        solver = IterativeSolver(equations, preconditioner, options, trusted=trusted, patience=self.patience)
+        solver = IterativeSolver(
+            equations,
+            multigrid_for(equations, self.joint, precision_for(equations, options, trusted)),
+            options,
+            trusted=trusted,
+            patience=self.patience,
+            in_double=partial(multigrid_for, equations, self.joint, DOUBLE),
+        )
         solver.may_neglect_slivers = self.may_neglect_slivers
         return solver
 

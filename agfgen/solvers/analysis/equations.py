@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from agfgen.arrays import Flags, Floats
+from agfgen.arrays import DOUBLE, Flags, Floats
 from agfgen.assembly.integrals import PreparedForm
 from agfgen.assembly.operators import BlockOperator
 from agfgen.jit.library import load_all
@@ -56,7 +56,7 @@ class Equations:
     unheld: BlockOperator  # `operator`, with holds on the specks alone
 
     def __init__(self, form: PreparedForm, operator: BlockOperator) -> None:
-        load_all([vectors.SOURCE, *operator.sources])
+        load_all([vectors.source(DOUBLE), *operator.sources(DOUBLE)])
         self.form = form
         self.space = operator.test
         self.operator = operator

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 import scipy.sparse
 
-from agfgen.arrays import Floats
+from agfgen.arrays import Floats, Precision
 from agfgen.assembly.assemble import assemble_operator
 from agfgen.assembly.integrals import PreparedForm
 from agfgen.assembly.operators import BlockOperator, Operator
-from agfgen.assembly.parts import SparsePart, sparse_source
+from agfgen.assembly.parts import SparsePart, rounded, sparse_source
 from agfgen.forms.arguments import TestFunction, TrialFunction
 from agfgen.forms.form import dx
 from agfgen.jit.library import load_all
@@ -75,7 +75,7 @@ def _inverted(blocks: Floats) -> Floats:
     return inverses[np.cumsum(is_new) - 1]
 
 
-def _block_jacobi(matrix: scipy.sparse.csr_array, space: FunctionSpace) -> Apply:
+def _block_jacobi(matrix: scipy.sparse.csr_array, space: FunctionSpace, precision: Precision) -> Apply:
     """Inverts the block of each root of a discontinuous space."""
     size = space.element.size
     entries = matrix.tocoo()
@@ -88,29 +88,29 @@ def _block_jacobi(matrix: scipy.sparse.csr_array, space: FunctionSpace) -> Apply
     columns = np.repeat(np.arange(count, dtype=np.int32).reshape(-1, size), size, axis=0)
     row_starts = np.arange(count + 1, dtype=np.int32) * size
     inverse = scipy.sparse.csr_array((inverses.ravel(), columns.ravel(), row_starts), shape=(count, count))
-    return SparsePart(inverse).apply
+    return SparsePart(rounded(inverse, precision)).apply
 
 
-def _mass_inverse(matrix: scipy.sparse.csr_array, space: FunctionSpace, joint: bool) -> Apply:
+def _mass_inverse(matrix: scipy.sparse.csr_array, space: FunctionSpace, joint: bool, precision: Precision) -> Apply:
     """Of a positive matrix that is close to a mass matrix."""
     if not space.continuous:
-        return _block_jacobi(matrix, space)
+        return _block_jacobi(matrix, space, precision)
     operator = Operator(space, space, [SparsePart(matrix)])
-    return Smoother(operator, degree=3, spread=3**space.domain.dim, joint=joint)
+    return Smoother(operator, degree=3, spread=3**space.domain.dim, joint=joint, precision=precision)
 
 
-def _elliptic(equations: Equations, joint: bool) -> Preconditioner:
+def _elliptic(equations: Equations, joint: bool, precision: Precision) -> Preconditioner:
     """A multigrid cycle for each part, with its couplings to those that are solved before it."""
     operator = equations.operator
     influence = np.zeros(len(operator.blocks))  # how many fields each part has a bearing on
     for field, reached in zip(equations.fields.members, equations.scales.reaches.T, strict=True):
         influence[field.part] = max(influence[field.part], reached.sum())
     order = np.argsort(influence, kind="stable")[::-1].tolist()  # which makes it exact for one-way couplings
-    triangular = _BlockTriangular(operator, {i: VCycle(operator.blocks[i][i], joint) for i in order})
-    return Preconditioner(triangular.apply, triangular.after_product, weights=1 / equations.scales.units)
+    triangular = _BlockTriangular(operator, {i: VCycle(operator.blocks[i][i], joint, precision) for i in order})
+    return Preconditioner(triangular.apply, triangular.after_product, 1 / equations.scales.units, precision=precision)
 
 
-def _schur(operator: BlockOperator, saddle: Saddle, joint: bool) -> tuple[float, Apply]:
+def _schur(operator: BlockOperator, saddle: Saddle, joint: bool, precision: Precision) -> tuple[float, Apply]:
     """Its sign, as the continuity equation may be written with either, and the inverse of its magnitude."""
     stabilisation = operator.blocks[saddle.pressure][saddle.pressure]
     space = stabilisation.test
@@ -121,7 +121,7 @@ def _schur(operator: BlockOperator, saddle: Saddle, joint: bool) -> tuple[float,
     sign = np.sign(vectors.total(diagonal))
     if not vectors.all_nonzero(sign * diagonal > 0):
         raise NotPositiveError
-    return sign, _mass_inverse(sign * schur, space, joint)
+    return sign, _mass_inverse(sign * schur, space, joint, precision)
 
 
 def _saddle_weights(equations: Equations, saddle: Saddle) -> Floats:
@@ -145,14 +145,14 @@ def _material_shares(equations: Equations, saddle: Saddle) -> Floats | float:
     return shares
 
 
-def _saddle_point(equations: Equations, saddle: Saddle, joint: bool) -> Preconditioner:
+def _saddle_point(equations: Equations, saddle: Saddle, joint: bool, precision: Precision) -> Preconditioner:
     """Block triangular, with multigrid for the velocity and the stabilised mass matrix as Schur complement."""
     operator = equations.operator
     u = saddle.velocity
     p = saddle.pressure
     cycle, (sign, mass_inverse) = side_by_side(
-        lambda: VCycle(operator.blocks[u][u], joint),
-        lambda: _schur(operator, saddle, joint),
+        lambda: VCycle(operator.blocks[u][u], joint, precision),
+        lambda: _schur(operator, saddle, joint, precision),
     )
     darcy = darcy_solver(cycle, operator.blocks[u][p], operator.blocks[p][u], saddle)
     bubbles = bubble_solver(cycle, operator.blocks[u][p], operator.blocks[p][u], saddle)
@@ -170,23 +170,24 @@ def _saddle_point(equations: Equations, saddle: Saddle, joint: bool) -> Precondi
 
     triangular = _BlockTriangular(operator, {p: inverse_schur, u: cycle})
     weights = _saddle_weights(equations, saddle)
-    return Preconditioner(triangular.apply, triangular.after_product, weights, _material_shares(equations, saddle))
+    shares = _material_shares(equations, saddle)
+    return Preconditioner(triangular.apply, triangular.after_product, weights, shares, precision)
 
 
-def _load_kernels(operator: BlockOperator, joint: bool) -> None:
+def _load_kernels(operator: BlockOperator, joint: bool, precision: Precision) -> None:
     """All at once, so that any that are new are compiled side by side."""
     counts_of_copies = {1}
     for i, row in enumerate(operator.blocks):
         counts_of_copies |= {row[i].copies, row[i].test.components}
-    sources = [sparse_source(copies) for copies in counts_of_copies]
+    sources = [sparse_source(copies, precision) for copies in counts_of_copies]
     if not joint:
-        sources += [patches_source(copies) for copies in counts_of_copies]
-    load_all(sources)
+        sources += [patches_source(copies, precision) for copies in counts_of_copies]
+    load_all([*sources, vectors.source(precision), *operator.sources(precision)])
 
 
-def multigrid_for(equations: Equations, joint: bool) -> Preconditioner:
+def multigrid_for(equations: Equations, joint: bool, precision: Precision) -> Preconditioner:
     """With `joint`, the unknowns near the walls get one sparse solve instead of dense patches."""
-    _load_kernels(equations.operator, joint)
+    _load_kernels(equations.operator, joint, precision)
     if equations.saddle:
-        return _saddle_point(equations, equations.saddle, joint)
-    return _elliptic(equations, joint)
+        return _saddle_point(equations, equations.saddle, joint, precision)
+    return _elliptic(equations, joint, precision)

@@ -139,10 +139,11 @@ def darcy_solver(cycle: VCycle, gradient: Operator, divergence: Operator, saddle
     operator = assemble_operator(PreparedForm(form), space, space).blocks[0][0]
     if has_placed_levels(space):  # their patches would find those modes, and magnify them without bound
         operator = _nearly_linear_in_cut_roots(operator, mobility, coupling)
-    levels = multilinear_levels(operator)
-    transfer = NodalTransfer(prolongation(pressures, space, projected=True), pressures.dofmap, space.dofmap, copies=1)
+    levels = multilinear_levels(operator, cycle.precision)
+    up = prolongation(pressures, space, projected=True)
+    transfer = NodalTransfer(up, pressures.dofmap, space.dofmap, copies=1, precision=cycle.precision)
 
     def solve(b: Floats) -> Floats:
-        return transfer.prolong(levels.cycle(transfer.restrict(b)), np.empty(len(b)))
+        return transfer.prolong(levels.cycle(transfer.restrict(b)), np.empty_like(b))
 
     return solve

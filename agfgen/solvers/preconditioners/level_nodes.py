@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse
 
-from agfgen.arrays import Flags, Floats, Integers
+from agfgen.arrays import Flags, Floats, Integers, Precision
 from agfgen.assembly.parts import SparsePart, unknowns_at
 from agfgen.linalg import vectors
 from agfgen.linalg.algebraic import Unevenness, with_small_indices
@@ -52,6 +52,7 @@ class LevelNodes:
 
     lines: Lines
     unevenness: Unevenness
+    precision: Precision  # of the cycle
     order: int
     intervals: Integers  # (dim,): between the nodes, in steps
     modes: Floats  # (nodes, unknowns of one copy at a node, modes)
@@ -59,7 +60,9 @@ class LevelNodes:
     wall_reach: scipy.sparse.csr_array  # (those roots, nodes): positive where one depends on the other
 
     @classmethod
-    def of(cls, space: FunctionSpace, dofmap: DofMap, is_kept: Flags, intervals: Integers, block: int) -> "LevelNodes":
+    def of(
+        cls, space: FunctionSpace, dofmap: DofMap, is_kept: Flags, intervals: Integers, block: int, precision: Precision
+    ) -> "LevelNodes":
         """The `dofmap` keeps some of the nodes of the space's element."""
         mesh = space.domain.mesh
         offsets = np.array(space.element.nodes)[is_kept]
@@ -72,7 +75,9 @@ class LevelNodes:
         reach.data[:] = 1
         is_used = np.diff(reach.indptr) > 0
         unevenness = unevenness_of(space)
-        return cls(lines, unevenness, space.order, intervals, modes, mesh.leaves[pieces[is_used]], reach[is_used])
+        return cls(
+            lines, unevenness, precision, space.order, intervals, modes, mesh.leaves[pieces[is_used]], reach[is_used]
+        )
 
     @property
     def block(self) -> int:
@@ -110,7 +115,7 @@ class LevelNodes:
             root_to_patch = oblong_blocks(self.wall_leaves, sides, staggered)
             members = selection(root_to_patch, root_to_patch.max(initial=-1) + 1).T.tocsr() @ reach
             try:
-                solves.append(DenseSolves(rows, unknowns, matrix.copies, _coloured(members, couplings)))
+                solves.append(DenseSolves(rows, unknowns, matrix.copies, _coloured(members, couplings), self.precision))
             except NotPositiveError:  # as when the fine space does not hold this one; the cycle can do without them
                 return []
         return solves

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 import scipy.sparse
 
-from agfgen.arrays import Floats
+from agfgen.arrays import Floats, Precision
 from agfgen.assembly.parts import SparsePart, repeat_components
 from agfgen.assembly.sharing import Ghosts
 from agfgen.linalg import petsc
@@ -24,12 +24,14 @@ def unevenness_of(space: FunctionSpace) -> Unevenness:
     return Unevenness(space.domain.mesh.forest.depth > 0, len(space.materials) > 1)
 
 
-def algebraic_levels(rows: scipy.sparse.csr_array, modes: Floats, copies: int, unevenness: Unevenness) -> Levels:
+def algebraic_levels(
+    rows: scipy.sparse.csr_array, modes: Floats, copies: int, unevenness: Unevenness, precision: Precision
+) -> Levels:
     """Of a rank's own `rows`, with the `low_energy_modes` at their nodes."""
     block = modes.shape[1]
     modes = modes.reshape(-1, modes.shape[2])
     if not petsc.is_running():
-        return AlgebraicLevels(rows, modes, block, copies, unevenness)
+        return AlgebraicLevels(rows, modes, block, copies, unevenness, precision)
     rows.sort_indices()
     return petsc.PetscLevels(rows, modes, block, copies, ACROSS_A_CONTRAST * unevenness.has_materials)
 
@@ -90,10 +92,12 @@ def low_energy_modes(space: FunctionSpace, block: int) -> Floats:
 class NodalTransfer:
     """Between two spaces, on vectors that hold a rank's own unknowns."""
 
-    def __init__(self, matrix: scipy.sparse.csr_array, fine: DofMap, coarse: DofMap, copies: int) -> None:
+    def __init__(
+        self, matrix: scipy.sparse.csr_array, fine: DofMap, coarse: DofMap, copies: int, precision: Precision
+    ) -> None:
         """The `matrix` is their `prolongation`."""
         own_rows = matrix[: fine.owned] if fine.owned < fine.free else matrix
-        self._transfer = Transfer(own_rows, copies)
+        self._transfer = Transfer(own_rows, copies, precision)
         self._coarse_size = coarse.owned * copies
         is_used = np.diff(self._transfer.down.matrix.indptr) > 0
         self._ghosts = Ghosts.at(coarse, copies, is_used)
@@ -103,6 +107,6 @@ class NodalTransfer:
         return self._transfer.up.apply(x, out, base=base, x_ghosts=self._ghosts.fetch(x))
 
     def restrict(self, b: Floats) -> Floats:
-        out = self._transfer.down.apply(b, np.empty(self._coarse_size), out_ghosts=self._ghosts.clear())
+        out = self._transfer.down.apply(b, np.empty(self._coarse_size, b.dtype), out_ghosts=self._ghosts.clear(b.dtype))
         self._ghosts.add_to(out)
         return out

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from agfgen.arrays import Flags, Floats, Integers
-from agfgen.assembly.gather import sparse_struct
+from agfgen.arrays import SINGLE, Flags, Floats, Integers, Precision
+from agfgen.assembly.gather import rows_struct, sparse_struct
 from agfgen.assembly.operators import Operator
 from agfgen.assembly.parts import SparsePart, unknowns_at
 from agfgen.assembly.sharing import SPLIT, Ghosts, global_numbers
@@ -25,8 +25,8 @@ from agfgen.spaces.space import FunctionSpace
 _PATCH_CELLS = {2: 16, 3: 4}  # along each side
 
 
-def patches_source(copies: int) -> Source:
-    return plain_source("linalg/patches.c.j2", copies=copies, split=SPLIT)
+def patches_source(copies: int, precision: Precision) -> Source:
+    return plain_source("linalg/patches.c.j2", copies=copies, split=SPLIT, single=precision == SINGLE)
 
 
 def _blocks(mesh: CutMesh, pieces: Integers, staggered: bool) -> Blocks:
@@ -107,7 +107,7 @@ class JointSolve:
         copies = self._rows.copies
         residual = b.reshape(-1, copies)[self._unknowns]
         self._rows.apply(x, residual, scale=-1.0, base=residual)
-        x.reshape(-1, copies)[self._unknowns] += self._inverse(residual)
+        x.reshape(-1, copies)[self._unknowns] += self._inverse(residual.astype(float, copy=False))
 
 
 def _patch_members(rows: WallRows, patches: Blocks) -> tuple[Integers, Integers]:
@@ -129,36 +129,67 @@ class PatchLayout(NamedTuple):
 class DenseSolves:
     """On patches of the rows of `matrix`, which stand for `unknowns`. Those of one colour start from the same x."""
 
-    factors: Floats  # the triangular factor of each patch, in single precision and in tiles of 4 × 4
+    factors: Floats  # the triangular factor of each patch, in single precision and in tiles
 
-    def __init__(self, matrix: scipy.sparse.csr_array, unknowns: Integers, copies: int, patches: PatchLayout) -> None:
-        sizes = patches.sizes
-        starts = np.append(0, np.cumsum(sizes))
-        strips = (sizes + 3) // 4
-        factor_starts = np.append(0, np.cumsum(8 * strips * (strips + 1)))
-        self.source = patches_source(copies)
-        self.members = patches.members
-        self.factors = np.empty(factor_starts[-1], np.float32)
+    def __init__(
+        self,
+        matrix: scipy.sparse.csr_array,
+        unknowns: Integers,
+        copies: int,
+        patches: PatchLayout,
+        precision: Precision,
+    ) -> None:
+        starts = np.append(0, np.cumsum(patches.sizes))
+        strip_starts = np.append(0, np.cumsum((patches.sizes + 3) // 4))
+        self.source = patches_source(copies, precision)
         self._job = Struct(
             "agf_patches",
             starts=starts,
-            factor_starts=factor_starts,
-            members=self.members,
+            strip_starts=strip_starts,
+            members=patches.members,
             unknowns=unknowns,
-            matrix=sparse_struct(matrix),
-            factors=self.factors,
-            corrections=np.empty(starts[-1] * copies),
+            matrix=rows_struct(matrix),
+            first_tiles=np.empty(strip_starts[-1], np.int32),
+            corrections=np.empty(starts[-1] * copies, precision),
         )
+        task_ends = balanced_ends(starts, max(1000, starts[-1] // 64))
+        factor_starts = self._make_room(matrix, patches, task_ends, precision)
+        status = run(self.source, "factor_patches", self._job, task_ends)
+        if vectors.any_nonzero(np.array([status != 0])):
+            raise NotPositiveError
+        self._job.set(matrix=None, outside_counts=None)
 
         colours = vectors.distinct(patches.colours)  # each rank takes part in the exchanges of them all
         colour_starts = np.append(np.searchsorted(patches.colours, colours), len(patches.colours))
         self._task_ends_by_colour = [
             first + balanced_ends(factor_starts[first : last + 1], 10_000) for first, last in pairwise(colour_starts)
         ]
-        task_ends = balanced_ends(factor_starts, max(10**5, factor_starts[-1] // 64))
-        status = run(self.source, "factor_patches", self._job, task_ends)
-        if vectors.any_nonzero(np.array([status != 0])):
-            raise NotPositiveError
+
+    def _make_room(
+        self, matrix: scipy.sparse.csr_array, patches: PatchLayout, task_ends: Integers, precision: Precision
+    ) -> Integers:
+        """For the factors and the couplings. Returns where each patch's factor starts.
+
+        A symmetric patch needs only the entries outside it, which are half. But then the rounding of its factor acts
+        on x, and not only on the change of x, so a cycle in double precision keeps them all.
+        """
+        factor_sizes = np.empty(len(patches.sizes), np.int64)
+        outside_counts = np.empty(len(patches.members), np.int64)
+        is_skew = np.empty(len(patches.sizes), np.int8)
+        self._job.set(factor_sizes=factor_sizes, outside_counts=outside_counts, is_skew=is_skew)
+        run(self.source, "measure_patches", self._job, task_ends)
+
+        factor_starts = np.append(0, np.cumsum(factor_sizes))
+        self.factors = np.empty(factor_starts[-1], np.float32)
+        corrects = precision != SINGLE or bool(is_skew.any())
+        if corrects:
+            couplings = sparse_struct(matrix, precision)
+        else:
+            starts = np.append(0, np.cumsum(outside_counts))
+            indices = np.empty(starts[-1], np.int32)
+            couplings = Struct("agf_sparse", starts=starts, indices=indices, values=np.empty(starts[-1], precision))
+        self._job.set(factor_starts=factor_starts, factors=self.factors, corrects=corrects, couplings=couplings)
+        return factor_starts
 
     def relax(self, b: Floats, x: Floats) -> None:
         """Among a rank's own unknowns."""
@@ -171,12 +202,14 @@ class DenseSolves:
 class Patches(DenseSolves):
     """On the roots in each box of a coarse grid. Two staggered sets do nearly as well as a joint solve."""
 
-    def __init__(self, rows: WallRows, staggered: bool) -> None:
+    def __init__(self, rows: WallRows, staggered: bool, precision: Precision) -> None:
         patches = _blocks(rows.mesh, rows.pieces, staggered)
         member_to_patch, member_to_node = _patch_members(rows, patches)
         members = unknowns_at(member_to_node.astype(np.int32), rows.components)
         sizes = np.bincount(member_to_patch) * rows.components
-        super().__init__(rows.matrix, rows.unknowns, rows.copies, PatchLayout(members, sizes, patches.colours))
+        super().__init__(
+            rows.matrix, rows.unknowns, rows.copies, PatchLayout(members, sizes, patches.colours), precision
+        )
         self._ghosts = [Ghosts(rows.halo, rows.copies) for _ in range(2)] if rows.halo else None
 
     def relax(self, b: Floats, x: Floats) -> None:
@@ -189,6 +222,6 @@ class Patches(DenseSolves):
         for task_ends in self._task_ends_by_colour:
             self._job.set(x_ghosts=x_ghosts.fetch(x))
             run(self.source, "solve_patches", self._job, task_ends)
-            x_ghosts.clear()
+            x_ghosts.clear(x.dtype)
             run(self.source, "add_corrections", self._job, task_ends)
             x_ghosts.add_to(x)

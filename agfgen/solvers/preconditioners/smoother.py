@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse
 
-from agfgen.arrays import Flags, Floats
+from agfgen.arrays import Flags, Floats, Precision
 from agfgen.assembly.operators import Operator
 from agfgen.assembly.parts import SparsePart, unknowns_at
 from agfgen.linalg import vectors
@@ -41,31 +41,33 @@ def _extrapolates_far(space: FunctionSpace) -> bool:
     return space.order >= 3 or (is_refined and space.extension == "standard")
 
 
-def _wall_solvers(rows: WallRows, joint: bool) -> list[JointSolve | Patches]:
+def _wall_solvers(rows: WallRows, joint: bool, precision: Precision) -> list[JointSolve | Patches]:
     if not vectors.size(rows.relaxed):
         return []
     if joint:
         return [JointSolve(rows)]
-    return [Patches(rows, staggered=False), Patches(rows, staggered=True)]
+    return [Patches(rows, staggered, precision) for staggered in (False, True)]
 
 
 class Smoother:
     """Damps the part of the spectrum from its top down to a fraction 1 / `spread` of that, with this `degree`."""
 
-    def __init__(self, operator: Operator, degree: int, spread: float, joint: bool) -> None:
+    def __init__(self, operator: Operator, degree: int, spread: float, joint: bool, precision: Precision) -> None:
         diagonal = operator.diagonal()
         if not vectors.all_nonzero(diagonal > 0):
             raise NotPositiveError
         wall_rows = WallRows(operator)
         self._operator = operator
         self._degree = degree
-        self._inverse_diagonal = 1 / diagonal  # (unknowns,), and 0 near the walls
+        self._inverse_diagonal = np.divide(
+            1, diagonal, out=np.empty(len(diagonal), precision)
+        )  # (unknowns,), and 0 near the walls
         self._inverse_diagonal[unknowns_at(wall_rows.relaxed, operator.copies)] = 0
-        self._residual = np.empty(len(diagonal))
-        self._step = np.empty(len(diagonal) if degree > 1 else 0)
+        self._residual = np.empty(len(diagonal), precision)
+        self._step = np.empty(len(diagonal) if degree > 1 else 0, precision)
         self._bulk = _less_rows(operator, self._inverse_diagonal == 0)
 
-        wall_solvers = _wall_solvers(wall_rows, joint)
+        wall_solvers = _wall_solvers(wall_rows, joint, precision)
         sweeps = 2 if _extrapolates_far(operator.test) else 1
         self._wall_solvers_before = wall_solvers[:sweeps]
         self._wall_solvers_after = wall_solvers[::-1][:sweeps]
@@ -77,9 +79,9 @@ class Smoother:
     def _largest_eigenvalue(self) -> float:
         """Of the scaled operator, by Lanczos steps, which also find a lone one that sits at a wall."""
         scales = np.sqrt(self._inverse_diagonal)
-        image = np.empty(len(scales))
-        current = noise(len(scales))
-        other = np.zeros(len(scales))  # the previous vector, which turns into the next
+        image = np.empty_like(scales)
+        current = noise(len(scales)).astype(scales.dtype, copy=False)
+        other = np.zeros_like(scales)  # the previous vector, which turns into the next
         tridiagonal = np.zeros((_LANCZOS_STEPS + 1, _LANCZOS_STEPS + 1))
         coupling = vectors.norm(current)
         for i in range(_LANCZOS_STEPS):
@@ -90,7 +92,7 @@ class Smoother:
             vectors.axpby(-tridiagonal[i, i], current, 1, other, out=other)
             coupling = vectors.norm(other)
             tridiagonal[i + 1, i] = coupling
-            if coupling < 1e-10:
+            if coupling < 1e3 * np.finfo(scales.dtype).eps:
                 break
             current, other = other, current
         return max(float(np.linalg.eigvalsh(tridiagonal[:-1, :-1])[-1]), 1.0)

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse
 
-from agfgen.arrays import Flags, Floats, Integers
+from agfgen.arrays import Flags, Floats, Integers, Precision
 from agfgen.assembly.gather import gather
 from agfgen.assembly.operators import Operator
 from agfgen.assembly.parts import SparsePart, repeat_components
@@ -61,19 +61,21 @@ class _AlgebraicLevel:
     def __init__(self, rows: OwnRows, wall_solves: list[DenseSolves], nodes: LevelNodes) -> None:
         self._rows = rows
         self._before, self._after = wall_solves
-        modes = np.stack([self._held_by_walls(mode) for mode in nodes.modes.transpose(2, 0, 1)], axis=2)
-        self._below = algebraic_levels(rows.matrix(), modes, rows.inner.copies, nodes.unevenness)
+        modes = np.stack(
+            [self._held_by_walls(mode, nodes.precision) for mode in nodes.modes.transpose(2, 0, 1)], axis=2
+        )
+        self._below = algebraic_levels(rows.matrix(), modes, rows.inner.copies, nodes.unevenness, nodes.precision)
 
-    def _held_by_walls(self, mode: Floats) -> Floats:
+    def _held_by_walls(self, mode: Floats, precision: Precision) -> Floats:
         """A mode that ignores a wall has so much energy there that its aggregate is useless."""
         copies = self._rows.inner.copies
-        x = np.repeat(mode, copies)
+        x = np.repeat(mode, copies).astype(precision)
         for solves in (self._before, self._after):
-            solves.relax(self._rows.inner_load(np.zeros(len(x)), x), x)
-        return x[::copies].reshape(mode.shape)
+            solves.relax(self._rows.inner_load(np.zeros_like(x), x), x)
+        return x[::copies].reshape(mode.shape).astype(float)
 
     def cycle(self, b: Floats) -> Floats:
-        x = np.zeros(len(b))
+        x = np.zeros_like(b)
         self._before.relax(b, x)
         x += self._below.cycle(self._rows.residual(b, x))
         self._after.relax(self._rows.inner_load(b, x), x)
@@ -86,16 +88,16 @@ class _Level:
     def __init__(self, rows: OwnRows, nodes: LevelNodes, schedule: list[Integers]) -> None:
         copies = rows.inner.copies
         self._rows = rows
-        self._smoother = GaussSeidel(rows.inner)
+        self._smoother = GaussSeidel(rows.inner, nodes.precision)
         is_worth_patches = nodes.unevenness.is_graded or nodes.cells_apart.max() >= _PATCHED_FROM or len(schedule) == 1
         self._wall_solves = nodes.wall_solves(rows.inner) if is_worth_patches else []
         coarse_nodes, up = nodes.thinned(schedule[0])
         up = repeat_components(up, nodes.block)
-        self._transfer = Transfer(up, copies)
+        self._transfer = Transfer(up, copies, nodes.precision)
         self._below = _levels(rows.galerkin(up), copies, coarse_nodes, schedule[1:])
 
     def cycle(self, b: Floats) -> Floats:
-        x = np.zeros(len(b))
+        x = np.zeros_like(b)
         self._smoother.sweep(b, x, backward=False)
         for solves in self._wall_solves[:1]:
             solves.relax(b, x)
@@ -114,15 +116,15 @@ def _levels(rows: scipy.sparse.csr_array, copies: int, nodes: LevelNodes, schedu
         return _Level(own_rows, nodes, schedule)
     if wall_solves := nodes.wall_solves(own_rows.inner):
         return _AlgebraicLevel(own_rows, wall_solves, nodes)
-    return algebraic_levels(rows, nodes.modes, copies, nodes.unevenness)
+    return algebraic_levels(rows, nodes.modes, copies, nodes.unevenness, nodes.precision)
 
 
-def placed_levels(operator: Operator) -> Levels:
+def placed_levels(operator: Operator, precision: Precision) -> Levels:
     """Of an operator on the multilinear space. On cubes they are the algebraic ones, with patches at the walls."""
     space = operator.test
     intervals, *schedule = _schedule(space)
     block = space.components // operator.copies
-    nodes = LevelNodes.of(space, space.dofmap, np.ones(space.element.size, bool), intervals, block)
+    nodes = LevelNodes.of(space, space.dofmap, np.ones(space.element.size, bool), intervals, block, precision)
     layout = [(space.dofmap, block)]
     return _levels(summed_rows(operator.rows(), layout, layout), operator.copies, nodes, schedule)
 
@@ -152,7 +154,7 @@ def _galerkin(
     return summed_rows(share, [(coarse, block)], [(coarse, block)])
 
 
-def semi_coarse_levels(operator: Operator) -> tuple[NodalTransfer, Levels]:
+def semi_coarse_levels(operator: Operator, precision: Precision) -> tuple[NodalTransfer, Levels]:
     """Of a continuous space of a higher order. The first keeps that order along the long axes."""
     space = operator.test
     _, intervals, *schedule = _schedule(space)
@@ -163,6 +165,6 @@ def semi_coarse_levels(operator: Operator) -> tuple[NodalTransfer, Levels]:
     up = onto_kept @ onto_kept[:, is_kept[space.dofmap.homes % space.element.size]]
     coarse = space.dofmap.thinned(is_kept, up)
     rows = _galerkin(operator, local_up[:, is_kept], up, coarse)
-    nodes = LevelNodes.of(space, coarse, is_kept, intervals, space.components // operator.copies)
+    nodes = LevelNodes.of(space, coarse, is_kept, intervals, space.components // operator.copies, precision)
     levels = _levels(rows, operator.copies, nodes, schedule)
-    return NodalTransfer(up, space.dofmap, coarse, space.components), levels
+    return NodalTransfer(up, space.dofmap, coarse, space.components, precision), levels
