@@ -13,6 +13,7 @@ from agfgen.cut.rules import MAX_GAUSS, Rule, gauss, outward, point_count
 from agfgen.cut.tree import PackedShape
 from agfgen.errors import AgfgenError
 from agfgen.jit.library import Struct, ffi, load
+from agfgen.parallel.stacking import stacked_map
 from agfgen.parallel.threads import parallel_map, spans
 from agfgen.progress import counted, stage
 
@@ -95,9 +96,16 @@ def is_flush(places: Floats, normals: Floats) -> Flags:
 
 @cache
 def _gauss_table(largest: int) -> Floats:
-    table = np.zeros((largest + 1, 2, MAX_GAUSS))
+    """(counts, 6, points): the points, their weights, and the weights that give the last Legendre coefficients.
+
+    The first coefficient is left out, as a large mean says nothing of their decay.
+    """
+    table = np.zeros((largest + 1, 6, MAX_GAUSS))
     for count in range(1, largest + 1):
-        table[count, :, :count] = gauss(count)
+        points, weights = table[count, :2, :count] = gauss(count)
+        degrees = np.arange(count - 1, 0, -1)[:4]
+        values = np.polynomial.legendre.legvander(2 * points - 1, count - 1).T[degrees]
+        table[count, 2 : 2 + len(degrees), :count] = (2 * degrees[:, None] + 1) * weights * values
     return table
 
 
@@ -199,6 +207,8 @@ class CutSet:
             )
         finally:
             cutter.release(points)
+        inner[dim] *= self.full
+        walls[dim] *= self.full
         counts = np.diff(ends, axis=0).T
         if self.shape.relabel and walls.size:
             corners = np.repeat(positions, counts[1], axis=0)
@@ -208,7 +218,6 @@ class CutSet:
     def _inner_rule(self, points: _Points) -> Rule:
         dim = self.dim
         table = points.inner
-        table[dim] *= self.full
         normals = None
         if self.axis >= 0:
             table[self.axis] = self.end
@@ -220,7 +229,6 @@ class CutSet:
         """And the key of each of its entities."""
         dim = self.dim
         table = points.walls
-        table[dim] *= self.full
         members = np.arange(len(points.unresolved))
         keys = np.repeat(members * _LABELS, points.counts[1]) + table[-1].astype(np.int64)
         if np.any(keys[1:] < keys[:-1]):
@@ -240,8 +248,7 @@ class CutSet:
             return self._run(count, chosen[slice(*span)])
 
         with stage("cutting cells" if self.axis < 0 else "cutting facets", minor=True):
-            chunks = parallel_map(counted(cut_part, len(parts)), parts)
-        points = _Points(*(np.concatenate(arrays, axis=-1) for arrays in zip(*chunks, strict=True)))
+            points = _Points._make(stacked_map(counted(cut_part, len(parts)), parts))
         walls, keys = self._wall_rule(points)
         return Cut(self._inner_rule(points), walls, keys, points.unresolved)
 

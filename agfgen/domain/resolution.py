@@ -27,7 +27,7 @@ _CONTACT = 2e-3  # cells
 _TINY_ROOT = 0.24  # of a cell
 _UNRESOLVED_AREA = 0.05  # of a facet
 _SPECK = 1e-4  # of a wall's largest weight in a cell; a lighter point is where its far side only grazes the cell
-_MOST_RAYS = 20_000  # with which the thinnest spot is sought, on one level
+_MOST_RAYS = 5_000  # with which the thinnest spot is sought, on one level
 
 
 class _ThinPlaces(NamedTuple):

@@ -29,12 +29,14 @@ _DTYPES = {
 _REALS = "void *"
 _OUT_OF_MEMORY = -1  # what a kernel returns then
 _PREPROCESSOR_LINE = re.compile(r"(?m)^#.*$")  # cffi cannot read those
+_STRUCT_NAME = re.compile(r"\} (agf_\w+);")
 _loaded: dict[str, "Library"] = {}  # by the signature of the source
 _recorders: list[list[Source]] = []
 
 ffi = cffi.FFI()
 ffi.cdef("typedef void agf_real;")  # a Struct sees to it that its arrays of those agree
-ffi.cdef(_PREPROCESSOR_LINE.sub("", (TEMPLATES / HEADER).read_text(encoding="utf-8")))
+_DECLARATIONS = _PREPROCESSOR_LINE.sub("", (TEMPLATES / HEADER).read_text(encoding="utf-8"))
+ffi.cdef(_DECLARATIONS)
 
 
 def pointer(array: np.ndarray, ctype: CType) -> CData:
@@ -47,8 +49,16 @@ def pointer(array: np.ndarray, ctype: CType) -> CData:
 
 
 @cache
+def _struct_pointers() -> dict[str, CType]:
+    """By the structs' names. cffi takes milliseconds to parse a type, so all are asked for as one function's."""
+    names = _STRUCT_NAME.findall(_DECLARATIONS)
+    function = ffi.typeof(f"void (*)({', '.join(f'{name} *' for name in names)})")
+    return dict(zip(names, function.args, strict=True))
+
+
+@cache
 def _member_types(name: str) -> dict[str, CType]:
-    return {key: member.type for key, member in ffi.typeof(name).fields}
+    return {key: member.type for key, member in _struct_pointers()[name].item.fields}
 
 
 class Struct:
@@ -60,7 +70,7 @@ class Struct:
     precision: Precision | None = None
 
     def __init__(self, name: str, **members: object) -> None:
-        self.address = ffi.new(f"{name} *")
+        self.address = ffi.new(_struct_pointers()[name])
         self._name = name
         self._members = members
         self.set(**members)
