@@ -51,3 +51,8 @@ def rows_of(keys: Integers, table: Integers) -> Integers:
     direct = np.full(span + 2, -1, np.int32)  # which is far quicker than a search. Its ends take keys out of range.
     direct[table - (table[0] - 1)] = np.arange(len(table), dtype=np.int32)
     return direct.take(keys - (table[0] - 1), mode="clip")
+
+
+def columns_of(table: Floats, columns: Integers) -> Floats:
+    """Its rows are contiguous. `take` would first copy a table whose rows lie apart."""
+    return np.array([row[columns] for row in table])

@@ -196,13 +196,20 @@ typedef struct {
 /* Local matrices, with the constraints that take their nodes to the free ones. */
 typedef struct {
     int32_t row_nodes, column_nodes;
+    int32_t has_repeats;               /* whether some pieces share a local matrix */
     const int32_t *columns;            /* [pieces][nodes]; numbers past the free nodes are outer nodes */
     const int64_t *addresses;          /* [pieces] of [row component][column component][row node][column node] */
     const int64_t *use_starts, *uses;  /* for each row node, its places in [pieces][row nodes] */
     const agf_rows *dependents;        /* free row nodes × outer row nodes */
     const agf_rows *constraints;       /* outer column nodes × free column nodes */
+    const agf_rows *base;              /* a matrix in the free unknowns that is added, or null */
 } agf_pieces;
 
+/* Adds each of `count` blocks to the row of `sums` that it has. With a stride of 0, all have one block. */
+void agf_add_rows(int64_t count, int64_t width, const int32_t *rows, const double *blocks, int64_t stride, double *sums);
+/* The same for local vectors, [components][nodes], and `sums` of [nodes][components]. */
+void agf_add_vectors(int64_t count, int64_t components, int64_t width, const int32_t *pieces, const int32_t *nodes,
+                     const double *blocks, int64_t stride, double *sums);
 void agf_find_uses(int64_t count, const int32_t *rows, int64_t nodes, int64_t *starts, int64_t *uses);
 int64_t agf_gather_rows(const agf_pieces *pieces, int64_t count, const int32_t *nodes, int64_t capacity,
                         int64_t *lengths, int32_t *indices, double *values);
@@ -218,7 +225,8 @@ typedef struct { int64_t first; agf_real *values; } agf_ghosts;
    It may then have several sets of values, one after another. */
 typedef struct {
     const agf_sparse *matrix;
-    const int32_t *rows, *columns; /* [cells][nodes]; or else the row of out for each of the matrix, and their count */
+    const int32_t *rows, *columns; /* [pieces][nodes]; or else the row of out for each of the matrix, and their count */
+    const int32_t *cells;          /* their pieces */
     const int64_t *slabs;          /* [slabs][3] a range of cells, and their set of values */
     double scale;
     const agf_real *x, *base;
@@ -273,6 +281,12 @@ typedef struct {
     double *sums; /* [tasks] of x · y */
 } agf_mix_job;
 
+typedef struct {
+    const agf_real *weights;
+    const double *x;
+    double *sums; /* [tasks] */
+} agf_norm_job;
+
 /* A Krylov basis in single precision, by the addresses of its vectors. */
 typedef struct {
     int32_t count;
@@ -283,6 +297,7 @@ typedef struct {
 
 int64_t agf_mix(int64_t first, int64_t last, const void *job);
 int64_t agf_dot(int64_t first, int64_t last, const void *job);
+int64_t agf_weighted_squares(int64_t first, int64_t last, const void *job);
 int64_t agf_project(int64_t first, int64_t last, const void *job);
 int64_t agf_combine(int64_t first, int64_t last, const void *job);
 int64_t agf_append(int64_t first, int64_t last, const void *job);

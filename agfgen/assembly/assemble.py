@@ -1,24 +1,23 @@
 """Runs a form's kernels over its batches, and sums the results."""
 
 import math
-from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from agfgen.arrays import Floats, Integers
+from agfgen.arrays import Floats
 from agfgen.assembly.blocks import Block
-from agfgen.assembly.gather import LocalMatrices, gather, gather_source
+from agfgen.assembly.collecting import Collected, mirrored_pairs, parts_of
+from agfgen.assembly.gather import add_vectors, gather_source
 from agfgen.assembly.integrals import Job, PreparedForm
 from agfgen.assembly.operators import BlockOperator, Operator
-from agfgen.assembly.parts import Part, SparsePart, UniformPart
 from agfgen.forms.form import Form, as_form
 from agfgen.jit.library import load_all
 from agfgen.progress import counted, stage
 from agfgen.spaces.coefficients import domains_in
-from agfgen.spaces.space import FunctionSpace, Space
+from agfgen.spaces.space import Space
 
 
 def assemble(form: Form) -> Any:  # its type depends on the form, and a union would make each caller test it
@@ -76,57 +75,42 @@ def assemble_number(form: PreparedForm) -> float:
         return mesh.total(math.fsum(mesh.map(counted(Job.number, len(jobs)), jobs)))
 
 
-def _local_matrices(form: PreparedForm) -> Iterator[tuple[Job, Block, Floats]]:
-    """Each is handed on and forgotten, so that its memory can be freed."""
-    jobs = form.jobs()
-    by_job = form.domain.mesh.map(counted(Job.local_matrices, len(jobs)), jobs)
-    for job, results in zip(jobs, by_job, strict=True):
-        while results:
-            yield job, *results.pop()
+def _integrate(form: PreparedForm, jobs: list[Job], take: Callable[[Job, Block, Floats], None]) -> None:
+    """Hands on each block's local matrices in turn."""
 
+    def take_each(job: Job, results: list[tuple[Block, Floats]]) -> None:
+        for block, local in results:
+            take(job, block, local)
 
-def _summed(space: FunctionSpace, shares: list[tuple[Integers, Floats]]) -> Floats:
-    """Each share has pieces, and their local vectors as (pieces, components, nodes)."""
-    dofmap = space.dofmap
-    sums = np.zeros((dofmap.count, space.components))
-    if shares:
-        pieces, local = map(np.concatenate, zip(*shares, strict=True))
-        nodes = dofmap.piece_to_nodes[pieces].ravel()
-        for component in range(space.components):
-            sums[:, component] = np.bincount(nodes, local[:, component].ravel(), dofmap.count)
-    return dofmap.condense(sums).ravel()
+    form.domain.mesh.map_in_order(counted(Job.local_matrices, len(jobs)), take_each, jobs)
 
 
 def assemble_vector(form: PreparedForm, space: Space) -> Floats:
+    sums = [np.zeros((part.dofmap.count, part.components)) for part in space.parts]
+
+    def add(job: Job, block: Block, local: Floats) -> None:
+        add_vectors(sums[block.parts[0]], block.test.dofmap, job.sides[block.sides[0]], local[:, :, 0, :, 0])
+
     with stage("assembling"):
-        load_all(form.sources)
-        shares = defaultdict(list)
-        for job, block, local in _local_matrices(form):
-            pieces = job.sides[block.sides[0]]
-            vectors = local[:, :, 0, :, 0]
-            shares[block.parts[0]].append((pieces, np.broadcast_to(vectors, (len(pieces), *vectors.shape[1:]))))
-        return np.concatenate([_summed(part, shares[number]) for number, part in enumerate(space.parts)])
+        load_all([*form.sources, gather_source(1, 1)])
+        _integrate(form, form.jobs(), add)
+        vectors = [part.dofmap.condense(sums.pop(0)).ravel() for part in space.parts]
+        return np.concatenate(vectors) if len(vectors) > 1 else vectors[0]
 
 
 def assemble_operator(form: PreparedForm, test: Space, trial: Space, all_sparse: bool = False) -> BlockOperator:
     """Unless `all_sparse`, whole cells that share a local matrix are left as that."""
+    mirrored = mirrored_pairs(form) if test.parts == trial.parts else set()
+    if mirrored:
+        form = form.only(lambda _, term: parts_of(term) not in mirrored)
     blocks = [block for integral in form.integrals for block in integral.blocks]
     with stage("assembling"):
-        load_all([*form.sources, *(gather_source(*block.components) for block in blocks)])
-        parts: dict[tuple[int, int], list[Part]] = defaultdict(list)
-        to_gather = defaultdict(list)
-        bulk_levels = defaultdict(list)
-        for job, block, local in _local_matrices(form):
-            if job.is_bulk and block.trial and not all_sparse:
-                bulk_levels[block].append((job.sides[0], local))
-            else:
-                row_pieces, column_pieces = (job.sides[side] for side in block.sides)
-                to_gather[block.parts, block.copies].append(LocalMatrices(row_pieces, column_pieces, local))
-        for block, levels in bulk_levels.items():
-            pieces, local = map(np.concatenate, zip(*levels, strict=True))
-            parts[block.parts].append(UniformPart(block.test, trial.parts[block.parts[1]], pieces, local, block.copies))
-        for (i, j), copies in list(to_gather):
-            matrix = gather(to_gather.pop(((i, j), copies)), test.parts[i].dofmap, trial.parts[j].dofmap)
-            parts[i, j].append(SparsePart(matrix, copies))
+        load_all([*form.sources, gather_source(1, 1), *(gather_source(*block.components) for block in blocks)])
+        jobs = form.jobs()
+        collected = Collected(jobs, len(form.domain.mesh), all_sparse)
+        _integrate(form, jobs, collected.add)
+        parts = collected.as_parts(test, trial)
+        for i, j in mirrored:
+            parts[i, j] = [part.transposed() for part in parts[j, i]]
     rows = [[Operator(v, u, parts[i, j]) for j, u in enumerate(trial.parts)] for i, v in enumerate(test.parts)]
     return BlockOperator(test, trial, rows)

@@ -1,20 +1,22 @@
 """Sums local matrices into sparse rows."""
 
-import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from itertools import pairwise
 
 import numpy as np
 import scipy.sparse
 
-from agfgen.arrays import Floats, Integers, Precision
+from agfgen.arrays import Flags, Floats, Integers, Precision
 from agfgen.codegen.source import Source, plain_source
-from agfgen.jit.library import Library, Struct, load
-from agfgen.parallel.threads import parallel_map, spans
+from agfgen.jit.library import Struct, load
+from agfgen.jit.team import balanced_ends
+from agfgen.parallel.ordered import stacked_map
 from agfgen.spaces.dofmap import DofMap
 
-_CAPACITY = 1 << 20  # entries in one go
+_CAPACITY = 1 << 18  # entries in one go
+_WORK_OF_A_SPAN = 120_000  # entries of local matrices
+_MOST_SPANS = 400
 
 
 @dataclass(frozen=True)
@@ -29,19 +31,9 @@ class LocalMatrices:
         stride = self.values.strides[0] if len(self.values) > 1 else 0
         return self.values.ctypes.data + stride * np.arange(len(self.row_pieces), dtype=np.int64)
 
-
-class _Entries(NamedTuple):
-    """Of consecutive rows of a sparse matrix, or room for them."""
-
-    indices: Integers
-    values: Floats
-
-    @classmethod
-    def room(cls, capacity: int) -> "_Entries":
-        return cls(np.empty(capacity, np.int32), np.empty(capacity))
-
-    def between(self, start: int, stop: int | None = None) -> "_Entries":
-        return _Entries(self.indices[start:stop], self.values[start:stop])
+    def only(self, chosen: Flags) -> "LocalMatrices":
+        """Of one that serves all its pieces."""
+        return LocalMatrices(self.row_pieces[chosen], self.column_pieces[chosen], self.values)
 
 
 def _struct(name: str, matrix: scipy.sparse.csr_array, values: Floats) -> Struct:
@@ -69,69 +61,100 @@ def gather_source(rows: int, columns: int) -> Source:
     return plain_source("linalg/gather.c.j2", rows=rows, columns=columns)
 
 
-def _packed(matrices: Sequence[LocalMatrices], test: DofMap, trial: DofMap, kernel: Library) -> Struct:
-    row_nodes = test.piece_to_nodes[np.concatenate([each.row_pieces for each in matrices])]
-    column_nodes = trial.piece_to_nodes[np.concatenate([each.column_pieces for each in matrices])]
-    use_starts = np.empty(test.count + 1, np.int64)
-    uses = np.empty(row_nodes.size, np.int64)
-    kernel.find_uses(row_nodes.size, row_nodes, test.count, use_starts, uses)
-    return Struct(
-        "agf_pieces",
-        row_nodes=row_nodes.shape[1],
-        column_nodes=column_nodes.shape[1],
-        columns=column_nodes,
-        addresses=np.concatenate([each.addresses() for each in matrices]),
-        use_starts=use_starts,
-        uses=uses,
-        dependents=rows_struct(test.dependents),
-        constraints=rows_struct(trial.constraints),
-    )
+def _stride(blocks: Floats) -> int:
+    return blocks[0].size if len(blocks) > 1 else 0
 
 
-def _joined(chunks: list[_Entries]) -> _Entries:
-    ends = np.cumsum([0, *(len(chunk.values) for chunk in chunks)])
-    joined = _Entries.room(ends[-1])
+def add_rows(sums: Floats, rows: Integers, blocks: Floats) -> None:
+    """sums[rows] += blocks, where rows may repeat, and one block may serve for all."""
+    if len(rows):
+        kernel = load(gather_source(1, 1))
+        kernel.add_rows(len(rows), sums[0].size, rows.astype(np.int32, copy=False), blocks, _stride(blocks), sums)
 
-    def copy_in(number: int) -> None:
-        target = joined.between(ends[number], ends[number + 1])
-        target.indices[:] = chunks[number].indices
-        target.values[:] = chunks[number].values
 
-    parallel_map(copy_in, range(len(chunks)))
-    return joined
+def add_vectors(sums: Floats, dofmap: DofMap, pieces: Integers, vectors: Floats) -> None:
+    """Adds local `vectors`, (pieces or 1, components, nodes), to `sums` at all nodes, (nodes, components)."""
+    pieces = pieces.astype(np.int32, copy=False)
+    kernel = load(gather_source(1, 1))
+    kernel.add_vectors(len(pieces), *vectors.shape[1:], pieces, dofmap.piece_to_nodes, vectors, _stride(vectors), sums)
+
+
+def _reaching(matrices: Sequence[LocalMatrices], test: DofMap, nodes: Integers) -> list[LocalMatrices]:
+    """Less the whole cells that cannot add to the rows at some free nodes."""
+    matters = np.arange(test.count, dtype=np.int32) >= test.free
+    matters[nodes] = True
+    reaches = matters[test.piece_to_nodes].any(axis=1)
+    return [each.only(reaches[each.row_pieces]) if len(each.values) == 1 else each for each in matrices]
+
+
+class _Rows:
+    """Those of a sum of local matrices and a `base`, not yet worked out."""
+
+    def __init__(
+        self, matrices: Sequence[LocalMatrices], test: DofMap, trial: DofMap, base: scipy.sparse.csr_array | None
+    ) -> None:
+        self._height, width = matrices[0].values.shape[1:3]
+        self._kernel = load(gather_source(self._height, width))
+        row_nodes = test.piece_to_nodes[np.concatenate([each.row_pieces for each in matrices])]
+        column_nodes = trial.piece_to_nodes[np.concatenate([each.column_pieces for each in matrices])]
+        use_starts = np.empty(test.count + 1, np.int64)
+        uses = np.empty(row_nodes.size, np.int64)
+        self._kernel.find_uses(row_nodes.size, row_nodes, test.count, use_starts, uses)
+        self._pieces = Struct(
+            "agf_pieces",
+            row_nodes=row_nodes.shape[1],
+            column_nodes=column_nodes.shape[1],
+            has_repeats=any(len(each.values) < len(each.row_pieces) for each in matrices),
+            columns=column_nodes,
+            addresses=np.concatenate([each.addresses() for each in matrices]),
+            use_starts=use_starts,
+            uses=uses,
+            dependents=rows_struct(test.dependents),
+            constraints=rows_struct(trial.constraints),
+            base=None if base is None else rows_struct(base),
+        )
+        # (free nodes + 1,): a running total, which about follows the count of entries too.
+        self._work = (use_starts[: test.free + 1] + test.dependents.indptr // 8) * column_nodes.shape[1] * width
+        if base is not None:
+            self._work += base.indptr[:: self._height] // self._height
+
+    def spans(self, nodes: Integers) -> list[Integers]:
+        """Some runs of the nodes, and at least one."""
+        work = np.append(0, np.cumsum(np.diff(self._work)[nodes]))
+        ends = balanced_ends(work, max(_WORK_OF_A_SPAN // self._height, work[-1] // _MOST_SPANS))
+        return [nodes[first:last] for first, last in pairwise(ends)] or [nodes]
+
+    def at(self, nodes: Integers) -> tuple[Integers, Integers, Floats]:
+        """The lengths of their rows, and the columns and values in them."""
+        lengths = np.empty(len(nodes) * self._height, np.int64)
+        indices = np.empty(_CAPACITY, np.int32)
+        values = np.empty(_CAPACITY)
+        done = 0
+        used = 0
+        while True:
+            room = lengths[done * self._height :], indices[used:], values[used:]
+            done += self._kernel.gather_rows(self._pieces, len(nodes) - done, nodes[done:], len(values) - used, *room)
+            used = lengths[: done * self._height].sum()
+            if done == len(nodes):
+                return lengths.astype(np.int32), indices[:used], values[:used]
+            indices = np.resize(indices, 2 * len(indices))
+            values = np.resize(values, 2 * len(values))
 
 
 def gather(
-    matrices: Sequence[LocalMatrices], test: DofMap, trial: DofMap, nodes: Integers | None = None
+    matrices: Sequence[LocalMatrices],
+    test: DofMap,
+    trial: DofMap,
+    nodes: Integers | None = None,
+    base: scipy.sparse.csr_array | None = None,
 ) -> scipy.sparse.csr_array:
-    """The matrix in the free unknowns, or only its rows at `nodes`."""
+    """The matrix in the free unknowns, with a whole `base` added, or only its rows at `nodes`."""
     height, width = matrices[0].values.shape[1:3]
-    kernel = load(gather_source(height, width))
-    packed = _packed(matrices, test, trial, kernel)
+    rows = _Rows(matrices if nodes is None else _reaching(matrices, test, nodes), test, trial, base)
     wanted = np.arange(test.free, dtype=np.int32) if nodes is None else nodes.astype(np.int32)
-    row_lengths = np.zeros(1 + len(wanted) * height, np.int64)  # after a zero, so that they add up to the rows' starts
-    scratch = threading.local()
-
-    def gather_span(span: tuple[int, int]) -> list[_Entries]:
-        first, last = span
-        chunks = []
-        while first < last:
-            # Large arrays get fresh pages, which are slow, so a thread fills its room before it takes more.
-            room = getattr(scratch, "room", None) or _Entries.room(_CAPACITY)
-            lengths = row_lengths[1 + first * height :]
-            done = kernel.gather_rows(packed, last - first, wanted[first:], len(room.values), lengths, *room)
-            used = lengths[: done * height].sum()
-            first += done
-            chunks.append(room.between(0, used))
-            if first == last:
-                scratch.room = room.between(used)
-            else:
-                scratch.room = _Entries.room(_CAPACITY if done else _CAPACITY + 2 * len(room.values))
-        return chunks
-
-    by_span = parallel_map(gather_span, spans(len(wanted), max(2000, len(wanted) // 12)))
-    indices, values = _joined([chunk for chunks in by_span for chunk in chunks])
-    starts = np.cumsum(row_lengths, dtype=np.int32 if len(values) < 2**31 else np.int64)
+    lengths, indices, values = stacked_map(rows.at, rows.spans(wanted))
+    starts = np.zeros(len(lengths) + 1, np.int32 if len(values) < 2**31 else np.int64)
+    np.cumsum(lengths, out=starts[1:], dtype=starts.dtype)
     matrix = scipy.sparse.csr_array((values, indices, starts), shape=(len(wanted) * height, trial.free * width))
     matrix.has_canonical_format = True
     return matrix

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from agfgen.arrays import Floats, Integers, Precision
+from agfgen.assembly.gather import gather
 from agfgen.assembly.parts import COLUMNS, ROWS, Part, SparsePart, UniformPart, repeat_components
 from agfgen.assembly.sharing import SPLIT, Ghosts, GhostView, Layout, summed_rows
 from agfgen.codegen.source import Source
@@ -69,7 +70,15 @@ class Operator:
     def rows(self, nodes: Integers | None = None) -> scipy.sparse.csr_array:
         """One of the `copies` as a sparse matrix, or its rows at some nodes."""
         components = self.test.components
-        matrices = [repeat_components(part.rows(nodes, components), part.copies // self.copies) for part in self.parts]
+        uniform = [part for part in self.parts if isinstance(part, UniformPart) and part.copies == self.copies]
+        sparse = [part for part in self.parts if isinstance(part, SparsePart) and part.copies == self.copies]
+        together = [*uniform, *sparse[:1]] if uniform else []
+        rest = [part for part in self.parts if part not in together]
+        matrices = [repeat_components(part.rows(nodes, components), part.copies // self.copies) for part in rest]
+        if together:
+            local = [matrix for part in uniform for matrix in part.local_matrices()]
+            base = sparse[0].matrix if sparse else None
+            matrices.append(gather(local, self.test.dofmap, self.trial.dofmap, nodes, base))
         if matrices:
             return sum(matrices[1:], matrices[0])
         height = components * (self.test.dofmap.free if nodes is None else len(nodes))
@@ -78,12 +87,16 @@ class Operator:
 
     @cached_property
     def _diagonal(self) -> Floats:
-        zero = np.zeros(self.test.dofmap.free * self.test.components)
-        share = sum((np.repeat(part.diagonal(), part.copies) for part in self.parts), zero)
-        return self.test.dofmap.sum_up(share.reshape(-1, self.test.components)).ravel()
+        """Of one of the `copies`."""
+        width = self.test.components // self.copies
+        share = np.zeros(self.test.dofmap.free * width)
+        for part in self.parts:
+            by_copy = share.reshape(-1, part.copies // self.copies)
+            by_copy += part.diagonal()[:, None]
+        return self.test.dofmap.sum_up(share.reshape(-1, width)).ravel()
 
     def diagonal(self) -> Floats:
-        return self._diagonal
+        return np.repeat(self._diagonal, self.copies) if self.copies > 1 else self._diagonal
 
     def matrix(self) -> scipy.sparse.csr_array:
         return repeat_components(self.rows(), self.copies)

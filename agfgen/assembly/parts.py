@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from agfgen.arrays import SINGLE, Floats, Integers, Precision
-from agfgen.assembly.gather import LocalMatrices, gather, sparse_struct
+from agfgen.assembly.gather import LocalMatrices, add_vectors, gather, sparse_struct
 from agfgen.assembly.sharing import SPLIT, GhostView
 from agfgen.codegen.source import Source, plain_source
 from agfgen.elements.element import Element
@@ -157,13 +157,19 @@ class _Tail:
 class _Nodes(NamedTuple):
     """Of one space on some whole cells."""
 
-    table: Integers  # (cells, nodes of the element)
+    table: Integers  # (pieces, nodes of the element): right at least for those cells
     tail: _Tail | None  # if any of them hang
 
     @classmethod
     def on(cls, space: FunctionSpace, pieces: Integers) -> "_Nodes":
-        table = space.dofmap.piece_to_nodes[pieces]
-        return cls(table, _Tail(space, table) if table.max() >= space.dofmap.free else None)
+        table = space.dofmap.piece_to_nodes
+        if not space.dofmap.has_outer_node[pieces].any():
+            return cls(table, None)
+        nodes = table[pieces]
+        tail = _Tail(space, nodes)
+        table = table.copy()
+        table[pieces] = nodes
+        return cls(table, tail)
 
 
 @dataclass(frozen=True, eq=False)
@@ -228,6 +234,7 @@ class UniformPart:
         slab_size = max(1, _ENTRIES_PER_TASK // (max(row_nodes * height, column_nodes * width) * self.copies))
         rounds = slabs(self.test.domain.mesh.leaves[self.pieces], slab_size, apart=self.test.continuous)
         members = {
+            "cells": self.pieces.astype(np.int32, copy=False),
             "rows": self._rows.table,
             "columns": self._columns.table,
             "slabs": np.vstack(rounds),
@@ -262,14 +269,15 @@ class UniformPart:
 
     def diagonal(self) -> Floats:
         dofmap = self.test.dofmap
-        nodes = (dofmap.piece_to_nodes[self.pieces] if self._rows.tail else self._rows.table).ravel()
-        counts = list(map(len, self._pieces_by_level))
-        by_component = np.einsum("lccii->cli", self.local)
-        sums = [np.bincount(nodes, np.repeat(rows, counts, axis=0).ravel(), dofmap.count) for rows in by_component]
-        diagonal = np.array(sums, float).T[: dofmap.free].ravel()
+        by_component = np.einsum("lccii->lci", self.local)
+        sums = np.zeros((dofmap.count, by_component.shape[1]))
+        for pieces, entries in zip(self._pieces_by_level, by_component, strict=True):
+            add_vectors(sums, dofmap, pieces, entries[None].copy())
+        diagonal = sums[: dofmap.free].ravel()
         if self._rows.tail:  # a master's basis function also spans the nodes that hang on it
+            nodes = dofmap.piece_to_nodes[self.pieces]
             masters = np.unique(dofmap.expansion(np.unique(nodes[nodes >= dofmap.free])).indices)
-            unknowns = unknowns_at(masters, len(by_component))
+            unknowns = unknowns_at(masters, sums.shape[1])
             diagonal[unknowns] = self.rows(masters, self.test.components)[np.arange(len(unknowns)), unknowns]
         return diagonal
 
@@ -280,7 +288,7 @@ class UniformPart:
     def touched(self, side: int, components: int) -> Integers:
         """The nodes of its ROWS or its COLUMNS, or at least those that are other ranks'."""
         table, tail = self._columns if side == COLUMNS else self._rows
-        return tail.expansion.matrix.indices if tail else table
+        return tail.expansion.matrix.indices if tail else table[self.pieces]
 
 
 Part = SparsePart | UniformPart

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agfgen.arrays import Flags, Floats, Integers, Selection
+from agfgen.arrays import Flags, Floats, Integers, Selection, columns_of
 from agfgen.cut.batch import CellBatch
 from agfgen.cut.rules import MAX_GAUSS, Rule, gauss, outward, point_count
 from agfgen.cut.tree import PackedShape
 from agfgen.errors import AgfgenError
 from agfgen.jit.library import Struct, ffi, load
-from agfgen.parallel.stacking import stacked_map
+from agfgen.parallel.ordered import stacked_map
 from agfgen.parallel.threads import parallel_map, spans
 from agfgen.progress import counted, stage
 
@@ -85,7 +85,7 @@ def distances(shape: PackedShape, coordinates: Floats) -> tuple[Floats, Integers
         start, stop = span
         cutter.distances(shape, stop - start, coordinates[start:stop], gaps[start:stop], labels[start:stop])
 
-    parallel_map(measure, spans(len(coordinates), 50_000))
+    parallel_map(measure, spans(len(coordinates), 2000))
     return gaps, labels
 
 
@@ -234,7 +234,7 @@ class CutSet:
         if np.any(keys[1:] < keys[:-1]):
             order = np.argsort(keys, kind="stable")
             keys = keys[order]
-            table = table.take(order, axis=1)
+            table = columns_of(table, order)
         start = np.flatnonzero(np.diff(keys, prepend=-1))
         stop = np.append(start, len(keys))[1:]
         return Rule(table[:dim], table[dim], start, stop, table[dim + 1 : -1]), keys[start]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from agfgen.cut.pieces import Pieces
 from agfgen.cut.tree import PackedShape, View
 from agfgen.mesh.forest import Forest, Pairs
 from agfgen.mesh.leaves import rows_by_level
+from agfgen.shapes.regions import Region
 
 
 @dataclass(frozen=True)
@@ -143,11 +145,15 @@ class FacetFinder:
                 self._shapes[key] = self._layout.pack(level, *views)
             yield self._facets(self._shapes[key], axis, end, (pieces,), ~self._is_inside[pieces])
 
+    @cached_property
+    def _solid(self) -> Region:
+        return ~self._regions.domain
+
     def seam_wall(self, axis: int, end: int) -> Iterator[Facets]:
         """Where fluid at one end of a periodic axis faces solid at the other."""
         is_full = np.zeros(len(self._forest) + 1, bool)  # the last stands for no leaf
         is_full[self._piece_to_leaf[self._is_inside]] = True
-        beyond = View(~self._regions.domain, 2 * end - 1, self._period(axis, end))
+        beyond = View(self._solid, 2 * end - 1, self._period(axis, end))
         for level, views, pieces in self._layer(axis, end):
             exposed = pieces[~is_full[self._forest.beside(self._pieces.leaves[pieces], axis, end)]]
             shape = self._layout.pack(level, *views, beyond)

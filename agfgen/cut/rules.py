@@ -6,7 +6,7 @@ from functools import cache, reduce
 
 import numpy as np
 
-from agfgen.arrays import Floats, Integers, Selection
+from agfgen.arrays import Floats, Integers, Selection, columns_of
 
 MAX_GAUSS = 64
 
@@ -35,15 +35,25 @@ class Rule:
         counts = self.counts
         return np.repeat(self.start - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
 
+    def packed(self) -> "Rule":
+        """With only the points of its entities, one entity after another."""
+        indices = self.indices()
+        stop = np.cumsum(self.counts)
+        normals = None if self.normals is None else columns_of(self.normals, indices)
+        return Rule(columns_of(self.points, indices), self.weights[indices], stop - self.counts, stop, normals)
+
     def sums(self, values: Floats | None = None) -> Floats:
         """The integral over each entity of one, or of values at the points."""
-        weighted = np.append(self.weights if values is None else self.weights * values, 0.0)
-        if not len(self.start):
-            return np.zeros(0)
-        order = np.argsort(self.start, kind="stable")  # reduceat also sums the gaps, so keep them short
-        totals = np.empty(len(order))
-        totals[order] = np.add.reduceat(weighted, np.column_stack([self.start, self.stop])[order].ravel())[::2]
-        return np.where(self.stop > self.start, totals, 0.0)
+        weighted = self.weights if values is None else self.weights * values
+        totals = np.zeros(len(self.start))
+        filled = np.flatnonzero(self.stop > self.start)
+        if len(filled):
+            filled = filled[np.argsort(self.start[filled], kind="stable")]  # reduceat also sums the gaps
+            bounds = np.column_stack([self.start, self.stop])[filled].ravel()
+            if np.any(bounds[:-1] == len(weighted)):  # it takes no bound past the last point
+                weighted = np.append(weighted, 0.0)
+            totals[filled] = np.add.reduceat(weighted[: bounds.max() + 1], bounds[bounds < len(weighted)])[::2]
+        return totals
 
 
 def point_count(degree: int) -> int:

@@ -1,7 +1,7 @@
 """Packs regions into the arrays that the cutter reads, in the coordinates of one level's cells."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -10,12 +10,14 @@ from agfgen.codegen.level_set import LoweredLevelSet
 from agfgen.codegen.source import Source
 from agfgen.jit.library import Struct, ffi, load, load_all
 from agfgen.mesh.lattice import Lattice
-from agfgen.shapes.regions import LEVEL_SET, PLANE, POLYHEDRON, Group, Region, Side, Wall
+from agfgen.shapes.regions import LEVEL_SET, PLANE, POLYHEDRON, ROUND, Group, Region, Side, Wall
 
 # The kinds of node, as the cutter numbers them.
 NEVER, ALWAYS, BELOW, ABOVE, ALL, ANY, BOUNDED, COBOUNDED, SIDE = range(9)
 _BRANCHING = 6  # members of a group, above which they are sorted into boxes
 _BOX_MARGINS = np.array([[-1e-3], [1e-3]])  # in cells
+
+_Key: TypeAlias = tuple[object, ...]  # tells a wall from all others
 
 
 class View(NamedTuple):
@@ -53,7 +55,8 @@ class _Packer:
         self.ranks: list[int] = []  # for each wall, the first view that has it
         self.maps: list[Floats] = []  # for each wall, (dim, dim + 1): the affine map from cells to its coordinates
         self.meshes: dict[int, Struct] = {}  # by the number of the wall
-        self._key_to_wall: dict[tuple[object, ...], int] = {}
+        self._key_to_wall: dict[_Key, int] = {}
+        self._placed: dict[_Key, tuple[Floats, _Key]] = {}  # the origins and keys of curved walls, by a rough key
         root = self._open(ALL)
         for rank, view in enumerate(views):
             self._rank = rank
@@ -115,6 +118,15 @@ class _Packer:
             halves.append(Group(region.union, members, region.dim))
         return halves
 
+    @staticmethod
+    def _rough_key(wall: Wall, matrix: Floats, origin: Floats) -> _Key:
+        return wall.kind, wall.name, id(wall.level_set), matrix.tobytes(), tuple(origin.round(6))
+
+    def _key_of_twin(self, wall: Wall, matrix: Floats, origin: Floats) -> _Key | None:
+        """Of one that differs by rounding, as a body does from its image across a seam once that is moved back."""
+        other_origin, key = self._placed.get(self._rough_key(wall, matrix, origin), (origin, None))
+        return key if abs(origin - other_origin).max() <= self.lattice.tolerance else None
+
     def _wall(self, wall: Wall) -> tuple[int, bool]:
         """The wall's number, shared with its twins, and whether its sign was turned to match theirs."""
         lattice = self.lattice
@@ -130,7 +142,10 @@ class _Packer:
             flipped = bool(slope < 0)
             if np.count_nonzero(matrix) == 1 and abs(affine[0, -1] - round(affine[0, -1])) <= lattice.tolerance:
                 affine[0, -1] = round(affine[0, -1])
-        key = (wall.kind, wall.name, id(wall.level_set or wall.faces), affine.tobytes())
+        key: _Key = (wall.kind, wall.name, id(wall.level_set or wall.faces), affine.tobytes())
+        if wall.kind in (ROUND, LEVEL_SET):
+            key = self._key_of_twin(wall, matrix, origin) or key
+            self._placed.setdefault(self._rough_key(wall, matrix, origin), (origin, key))
         if key not in self._key_to_wall:
             self._key_to_wall[key] = len(self.walls)
             if wall.kind == POLYHEDRON:

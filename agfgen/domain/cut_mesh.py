@@ -13,6 +13,7 @@ from agfgen.domain.entities import Entities, number_entities
 from agfgen.domain.interfaces import interface_links
 from agfgen.domain.tables import Links, PieceTables
 from agfgen.parallel import world
+from agfgen.parallel.ordered import map_in_order
 from agfgen.parallel.threads import Item, Result, parallel_map
 
 
@@ -123,6 +124,13 @@ class CutMesh:
         """Each rank works on its own items, on all its threads. If one fails, all raise its error."""
         with world.apart():
             return parallel_map(work, items)
+
+    def map_in_order(
+        self, work: Callable[[Item], Result], take: Callable[[Item, Result], None], items: Sequence[Item]
+    ) -> None:
+        """The same, but each result is handed on in its turn, and is not kept."""
+        with world.apart():
+            map_in_order(work, take, items)
 
     def check_alike(self, what: str, identity: object, numbers: Floats | tuple[()] = ()) -> None:
         """Refuses input for this mesh that differs between its ranks."""

@@ -167,7 +167,7 @@ class _State:
         self.residual = np.empty(len(b))
         self.error = np.empty_like(operator.weights)
         if start is None:
-            self.unit = norm(np.multiply(b, operator.inverse_weights, out=self.residual)) or 1.0
+            self.unit = vectors.weighted_norm(operator.inverse_weights, b) or 1.0
             self._estimate(b)
             self.x_norms = self.error_norms
         else:
@@ -185,7 +185,7 @@ class _State:
         operator.multiply(self.x, residual)
         vectors.subtract(self._b, residual, out=residual)
         self.plain_excess = stopping.plain_excess(residual, self.x) if stopping.plain_excess else 0
-        self.unit = norm(residual * operator.inverse_weights) or 1.0
+        self.unit = vectors.weighted_norm(operator.inverse_weights, residual) or 1.0
         self._estimate(residual)
 
     def correct(self) -> Floats:

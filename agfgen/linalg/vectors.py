@@ -92,6 +92,14 @@ def norm(x: Floats) -> float:
     return float(np.sqrt(dot(x, x)))
 
 
+def weighted_norm(weights: Floats, x: Floats) -> float:
+    """For x in double precision."""
+    sums = np.zeros(len(_task_ends(len(x))))
+    job = Struct("agf_norm_job", weights=weights, x=x, sums=sums)
+    run(source(weights.dtype), "weighted_squares", job, _task_ends(len(x)))
+    return float(np.sqrt(total(sums)))
+
+
 def total(x: Floats | Flags) -> float:
     """The sum of the entries."""
     return float(world.total(x.sum()))

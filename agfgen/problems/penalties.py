@@ -9,13 +9,15 @@ from functools import cached_property
 import numpy as np
 
 from agfgen.arrays import Floats
-from agfgen.assembly.assemble import assemble
+from agfgen.assembly.aggregates import AggregateMatrices
+from agfgen.assembly.integrals import PreparedForm
 from agfgen.domain.domain import Domain
 from agfgen.domain.measures import batches_of, check_names
 from agfgen.forms.arguments import CellSize, FacetNormal, TestFunction, TrialFunction
 from agfgen.forms.data import Expression
 from agfgen.forms.form import Form, Measure, dx
 from agfgen.forms.operators import avg, dot, grad, laplacian
+from agfgen.parallel.threads import spans
 from agfgen.spaces.function import Function
 from agfgen.spaces.space import FunctionSpace
 
@@ -41,42 +43,44 @@ def _largest_eigenvalues(matrices: Floats) -> Floats:
 
 
 class Penalties:
-    """`holds_cut` (aggregates of this rank,) marks those with an eigenvalue problem. The others are whole cells."""
+    """Aggregates that hold a cut cell have an eigenvalue problem. The others are whole cells."""
 
     def __init__(self, domain: Domain, order: int, extension: str, on: tuple[str, ...] | None = None) -> None:
         self.domain = domain
         self.order = order
-        self.space = FunctionSpace(domain, "DQ", order, extension=extension, on=on)
-        self.u = TrialFunction(self.space)
-        self.v = TestFunction(self.space)
-        self.holds_cut = domain.mesh.aggregates.holds_cut[self.space.dofmap.node_to_piece[:: self.space.element.size]]
-
-    def _blocks(self, form: Form) -> Floats:
-        """The dense block of each aggregate that holds a cut cell."""
-        size = self.space.element.size
-        entries = assemble(form)[np.flatnonzero(np.repeat(self.holds_cut, size))].tocoo()
-        blocks = np.zeros((entries.shape[0], size))
-        blocks[entries.row, entries.col % size] = entries.data
-        return blocks.reshape(-1, size, size)
+        space = FunctionSpace(domain, "Q" if order else "DQ", order, extension=extension, on=on)
+        self.u = TrialFunction(space)
+        self.v = TestFunction(space)
+        self._matrices = AggregateMatrices(space)
+        self._constants = FunctionSpace(domain, "DP", 0, on=on)
 
     @cached_property
     def _energy(self) -> Floats:
-        blocks = self._blocks(dot(grad(self.u), grad(self.v)) * dx("aggregated"))
+        blocks = self._matrices.of(PreparedForm(dot(grad(self.u), grad(self.v)) * dx("aggregated"), self.domain))
         diagonal = np.einsum("aii->ai", blocks)
         diagonal *= 1 + 1e-13  # a thin sliver leaves the block singular to rounding
         diagonal[:, 0] += diagonal.min(axis=1)  # constants have no energy, and count for nothing in the quotients
         return blocks
 
     def _against_energy(self, form: Form) -> Floats:
-        """On each aggregate, the most that the form can be for a function of unit energy."""
-        quotients = np.zeros(len(self.holds_cut))
-        if self.domain.mesh.count(self.domain.mesh.fractions < 1):
-            quotients[self.holds_cut] = _largest_eigenvalues(np.linalg.solve(self._energy, self._blocks(form)))
+        """(pieces,): at each root, the most that the form can be on its aggregate for a function of unit energy."""
+        mesh = self.domain.mesh
+        quotients = np.zeros(len(mesh))
+        if not mesh.count(mesh.fractions < 1):
+            return quotients
+        energy = self._energy
+        blocks = self._matrices.of(PreparedForm(form, self.domain))
+
+        def bound(span: tuple[int, int]) -> None:
+            rows = slice(*span)
+            quotients[self._matrices.roots[rows]] = _largest_eigenvalues(np.linalg.solve(energy[rows], blocks[rows]))
+
+        mesh.map(bound, spans(len(blocks), 50_000 // blocks.shape[1] ** 2))
         return quotients
 
-    def _as_function(self, values: Floats) -> Expression:
-        function = Function(FunctionSpace(self.domain, "DP", 0, on=self.space.on))
-        function.values = values
+    def _as_function(self, by_piece: Floats) -> Expression:
+        function = Function(self._constants)
+        function.values = by_piece[self._constants.dofmap.node_to_piece]
         return function
 
     def _reaches_cut_cells(self, measure: Measure) -> bool:
@@ -93,7 +97,7 @@ class Penalties:
         n = FacetNormal(self.domain)
         slopes = CellSize(self.domain) * dot(grad(self.u), n) * dot(grad(self.v), n)
         form = (2 * avg(slopes) if measure.kind == "dI" else slopes) * measure
-        needed = self._against_energy(form) if self._reaches_cut_cells(measure) else np.zeros(len(self.holds_cut))
+        needed = self._against_energy(form) if self._reaches_cut_cells(measure) else np.zeros(len(self.domain.mesh))
         return self._as_function(np.maximum(_NITSCHE_SAFETY * needed, usual_penalty(self.order)))
 
     def residual(self) -> Expression:

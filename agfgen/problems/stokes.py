@@ -253,6 +253,7 @@ class Stokes(Problem[Flow]):
             a -= dot(strong, weighted) * dx("aggregated")
             if f is not None:
                 L -= dot(f, weighted) * dx("aggregated")
+        vars(self).pop("_penalties", None)  # its matrices are large
         return a, L
 
     @cached_property

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import scipy.sparse
 
-from agfgen.arrays import Flags, Floats, Integers
+from agfgen.arrays import Flags, Floats, Integers, distinct
 from agfgen.codegen.kernels import constraint_source
 from agfgen.domain.cut_mesh import CutMesh
 from agfgen.domain.entities import Entities, slot_digits
@@ -32,11 +32,32 @@ def _weights(element: Element, offsets: Floats) -> Floats:
     ranges = (halves.max(initial=0) - lowest + 1,) * element.dim
     cases = np.ravel_multi_index(tuple((halves - lowest).T), ranges)
     occurs = np.bincount(cases, minlength=1) > 0
-    distinct = (np.column_stack(np.unravel_index(np.flatnonzero(occurs), ranges)) + lowest) / 2
-    table = np.empty((len(distinct), element.size))
-    load(constraint_source(element)).constraints(len(distinct), distinct, table)
+    listed = (np.column_stack(np.unravel_index(np.flatnonzero(occurs), ranges)) + lowest) / 2
+    table = np.empty((len(listed), element.size))
+    load(constraint_source(element)).constraints(len(listed), listed, table)
     case_to_row = np.cumsum(occurs) - 1
     return table[case_to_row[cases]]
+
+
+def _offsets_in_roots(mesh: CutMesh, order: int, pieces: Integers, own_offsets: Floats) -> Floats:
+    """(pieces, dim): in node steps from the lowest corners of their roots, of a node of each piece."""
+    from_centres = own_offsets - order * (0.5 + mesh.aggregates.steps_to_root[pieces])
+    return from_centres / mesh.aggregates.root_scales[pieces, None] + order / 2
+
+
+def root_weights(mesh: CutMesh, element: Element, extension: str | None, pieces: Integers) -> Floats:
+    """(pieces, their nodes, their roots' nodes): the values at the one, if they all followed from the other."""
+    aggregates = mesh.aggregates
+    firsts, piece_to_case = distinct(*aggregates.steps_to_root[pieces].T, aggregates.root_scales[pieces])
+    samples = pieces[firsts]
+    own_offsets = np.tile(np.array(element.nodes, np.float32), (len(samples), 1))
+    offsets = _offsets_in_roots(mesh, element.order, np.repeat(samples, element.size), own_offsets)
+    extended = extension_element(element, extension)
+    table = np.zeros((len(samples), element.size, element.size))
+    used_nodes = [element.nodes.index(node) for node in extended.nodes]
+    table[:, :, used_nodes] = _weights(extended, offsets).reshape(len(samples), element.size, -1)
+    table[aggregates.piece_to_root[samples] == samples] = np.eye(element.size)
+    return table[piece_to_case]
 
 
 @cache
@@ -77,8 +98,7 @@ class OuterNodes:
         aggregates = self._mesh.aggregates
         chosen = chosen & (aggregates.piece_to_root[self._pieces] >= 0)
         pieces = self._pieces[chosen]
-        from_centres = self._own_offsets(chosen) - element.order * (0.5 + aggregates.steps_to_root[pieces])
-        offsets = from_centres / aggregates.root_scales[pieces, None] + element.order / 2
+        offsets = _offsets_in_roots(self._mesh, element.order, pieces, self._own_offsets(chosen))
         extended = extension_element(element, extension)
         used_nodes = [element.nodes.index(node) for node in extended.nodes]
         columns = self._piece_to_nodes.take(used_nodes, axis=1)[aggregates.piece_to_root[pieces]]

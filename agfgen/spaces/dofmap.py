@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse
@@ -59,6 +60,12 @@ class DofMap:
     def dependents(self) -> scipy.sparse.csr_array:
         """The transpose of `constraints`."""
         return self.constraints.T.tocsr()
+
+    @cached_property
+    def has_outer_node(self) -> Flags:
+        """(pieces,)"""
+        is_outer = np.flatnonzero(self.piece_to_nodes.ravel() >= self.free)
+        return np.bincount(is_outer // self.piece_to_nodes.shape[1], minlength=len(self.piece_to_nodes)) > 0
 
     @cached_property
     def node_to_piece(self) -> Integers:
@@ -161,6 +168,8 @@ def _number(mesh: CutMesh, element: Element, entities: Entities, is_free: Flags)
     piece_to_nodes = np.empty((len(mesh), element.size), np.int32)
     homes = np.empty(count, np.int64)
     kernel.number_nodes(numbering, counts, piece_to_nodes, homes)
+    if piece_to_nodes.size < 2**31:
+        homes = homes.astype(np.int32)
     return _Numbering(piece_to_nodes, homes, int(counts[_OWNED]), int(counts[_OWNED] + counts[_GHOST]))
 
 
@@ -177,11 +186,7 @@ def _halo(mesh: CutMesh, nodes: _Numbering, rank_starts: Integers) -> Halo:
     return Halo.of_numbers(rank_starts, global_numbers[nodes.owned : -1])
 
 
-def number_nodes(mesh: CutMesh, element: Element, continuous: bool, extension: str | None, lives_in: Flags) -> DofMap:
-    """With no `extension`, all nodes are free but those that hang.
-
-    In a material that the space does not live in, all nodes are outer ones that depend on nothing.
-    """
+def _dofmap(mesh: CutMesh, element: Element, continuous: bool, extension: str | None, lives_in: Flags) -> DofMap:
     entities = mesh.entities if continuous else Entities.unshared(mesh.aggregates.is_root)
     is_free = entities.is_held if extension else ~entities.is_hanging
     if not lives_in.all():
@@ -193,3 +198,18 @@ def number_nodes(mesh: CutMesh, element: Element, continuous: bool, extension: s
     rank_starts = world.offsets(nodes.owned)
     halo = _halo(mesh, nodes, rank_starts)
     return DofMap(nodes.piece_to_nodes, constraints, nodes.homes[: nodes.free], nodes.owned, rank_starts, halo)
+
+
+_made: WeakKeyDictionary[CutMesh, dict[tuple[object, ...], DofMap]] = WeakKeyDictionary()
+
+
+def number_nodes(mesh: CutMesh, element: Element, continuous: bool, extension: str | None, lives_in: Flags) -> DofMap:
+    """With no `extension`, all nodes are free but those that hang. Spaces that differ only in shape share the result.
+
+    In a material that the space does not live in, all nodes are outer ones that depend on nothing.
+    """
+    made = _made.setdefault(mesh, {})
+    key = element, continuous, extension, lives_in.tobytes()
+    if key not in made:
+        made[key] = _dofmap(mesh, element, continuous, extension, lives_in)
+    return made[key]

@@ -128,7 +128,7 @@ class Equations:
 
     def norm(self, residual: Floats) -> float:
         """It is free of the equations' units."""
-        return vectors.norm(vectors.multiply(self.scales.rows, residual, out=np.empty(len(residual))))
+        return vectors.weighted_norm(self.scales.rows, residual)
 
     def balanced_norm(self, residual: Floats) -> float:
         return self.norm(self.null.balance(residual.copy()) if self.null else residual)

@@ -7,7 +7,6 @@ import numpy as np
 
 from agfgen.arrays import Flags, Floats, Integers
 from agfgen.cut.batch import CellBatch
-from agfgen.cut.rules import Rule
 from agfgen.solvers.nullspace.affine import AffineFields
 from agfgen.solvers.nullspace.conditions import Condition, Product, Zone
 from agfgen.solvers.nullspace.elimination import ROUNDING, Rows
@@ -27,15 +26,12 @@ class Points:
 
     def __init__(self, zone: Zone, batch: CellBatch, chosen: Integers, affine: AffineFields) -> None:
         self.affine = affine
-        rule = batch.rule(zone.degree, chosen)
-        counts = rule.counts
-        indices = rule.indices()
-        self.weights = rule.weights[indices]
-        self.normals = None if rule.normals is None else rule.normals.take(indices, axis=1)
+        self.rule = batch.rule(zone.degree, chosen).packed()
+        counts = self.rule.counts
+        self.weights = self.rule.weights
+        self.normals = self.rule.normals
         if self.normals is not None:
             self.normals[abs(self.normals) < ROUNDING] = 0  # as on a wall that was turned by a right angle
-        stops = np.cumsum(counts)
-        self.rule = Rule(rule.points.take(indices, axis=1), self.weights, stops - counts, stops, self.normals)
         sides = batch.sides_of(chosen)
         self._point_batch = PointBatch(affine.mesh, self.rule, sides, batch.axis)
         self.point_to_piece = np.repeat(sides[0], counts)
