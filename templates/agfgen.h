@@ -283,6 +283,7 @@ typedef struct {
 
 typedef struct {
     const agf_real *weights;
+    int32_t divides;
     const double *x;
     double *sums; /* [tasks] */
 } agf_norm_job;
@@ -296,6 +297,7 @@ typedef struct {
 } agf_basis_job;
 
 int64_t agf_mix(int64_t first, int64_t last, const void *job);
+int64_t agf_divide(int64_t first, int64_t last, const void *job);
 int64_t agf_dot(int64_t first, int64_t last, const void *job);
 int64_t agf_weighted_squares(int64_t first, int64_t last, const void *job);
 int64_t agf_project(int64_t first, int64_t last, const void *job);

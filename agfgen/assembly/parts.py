@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from agfgen.arrays import SINGLE, Floats, Integers, Precision
+from agfgen.arrays import SINGLE, Flags, Floats, Integers, Precision
 from agfgen.assembly.gather import LocalMatrices, add_vectors, gather, sparse_struct
 from agfgen.assembly.sharing import SPLIT, GhostView
 from agfgen.codegen.source import Source, plain_source
@@ -98,6 +98,15 @@ class SparsePart:
 
     def rows(self, nodes: Integers | None, components: int) -> scipy.sparse.csr_array:
         return self.matrix if nodes is None else self.matrix[unknowns_at(nodes, components // self.copies)]
+
+    def less_rows(self, emptied: Flags) -> "SparsePart":
+        filled = self._filled
+        kept = np.flatnonzero(~emptied[filled.numbers[:-1]])
+        rows = filled.matrix[kept]
+        starts = np.zeros_like(self.matrix.indptr)
+        starts[filled.numbers[kept] + 1] = np.diff(rows.indptr)
+        np.cumsum(starts, out=starts)
+        return SparsePart(scipy.sparse.csr_array((rows.data, rows.indices, starts), self.matrix.shape), self.copies)
 
     def diagonal(self) -> Floats:
         return self.matrix.diagonal()

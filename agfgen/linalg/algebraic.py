@@ -29,8 +29,8 @@ class Unevenness(NamedTuple):
 def with_small_indices(matrix: scipy.sparse.sparray) -> scipy.sparse.csr_array:
     """pyamg takes only 32 bits."""
     matrix = scipy.sparse.csr_array(matrix)
-    matrix.indptr = matrix.indptr.astype(np.int32)
-    matrix.indices = matrix.indices.astype(np.int32)
+    matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
+    matrix.indices = matrix.indices.astype(np.int32, copy=False)
     return matrix
 
 
@@ -62,7 +62,7 @@ def _coarsen(
         gauss_seidel(matrix, mode, np.zeros(len(mode)), iterations=2, sweep="symmetric")
     tentative, coarse_modes = fit_candidates(aggregates, relaxed.T)
 
-    row_sums = abs(matrix).sum(axis=1)
+    row_sums = scipy.sparse.csr_array((abs(matrix.data), matrix.indices, matrix.indptr), matrix.shape).sum(axis=1)
     weights = scipy.sparse.diags_array(np.divide(1.8, row_sums, out=np.zeros(len(row_sums)), where=row_sums > 0))
     prolongation = with_small_indices(tentative)
     for _ in range(2 if block == 1 else 1):

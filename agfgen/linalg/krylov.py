@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from agfgen.arrays import DOUBLE, SINGLE, Floats, Precision
+from agfgen.arrays import DOUBLE, SINGLE, Floats
 from agfgen.linalg import petsc, vectors
 from agfgen.linalg.failures import SolverError
 from agfgen.linalg.preconditioned import PreconditionedOperator, Report
@@ -22,6 +22,8 @@ _SHORTEST_CYCLE = 10
 _LONGEST_CYCLE = 200
 # The most that one cycle can gain. Its basis is in single precision, even if its operator is not.
 _DEEPEST_CYCLE = {DOUBLE: 2e-6, SINGLE: 1e-4}
+_HUGE = 8_000_000  # unknowns, from which a few more restarts are worth the memory that a short basis saves
+_FRUGAL_CYCLE = 5e-2
 _SPOILT = 20  # how far a cycle in single precision may miss the error that it reckons to have reached
 _ROUNDING = 1e-14
 
@@ -98,11 +100,12 @@ class _LeastSquares:
 class _Cycles:
     """Cycles of GMRES of our own."""
 
-    def __init__(self, operator: PreconditionedOperator, report: Report) -> None:
+    def __init__(self, operator: PreconditionedOperator, report: Report, residual: Floats) -> None:
+        """They do not read the `residual`, and keep their first vectors in its place."""
         self.iterations = 0
         self._operator = operator
         self._report = report
-        self._basis = Basis(len(operator.weights))
+        self._basis = Basis(residual)
 
     def _orthogonalise(self, vector: Floats, column: Floats) -> float:
         """Moves the vector's share in the basis to `column`, and returns the norm of what is left."""
@@ -144,10 +147,10 @@ def _longest_cycle(b: Floats) -> int:
     return int(np.clip(0.5 * usable_memory() / vector_bytes, _SHORTEST_CYCLE, _LONGEST_CYCLE))
 
 
-def _next_gain(shortfall: float, precision: Precision) -> float:
+def _next_gain(shortfall: float, deepest: float) -> float:
     """Cycles are given equal depth, since the cost of one grows with the square of its length."""
     gain = min(1.3 * max(shortfall, 2), 1e30)
-    cycles = math.ceil(math.log(gain) / -math.log(_DEEPEST_CYCLE[precision]))
+    cycles = math.ceil(math.log(gain) / -math.log(deepest))
     return gain ** (1 / cycles)
 
 
@@ -167,7 +170,7 @@ class _State:
         self.residual = np.empty(len(b))
         self.error = np.empty_like(operator.weights)
         if start is None:
-            self.unit = vectors.weighted_norm(operator.inverse_weights, b) or 1.0
+            self.unit = vectors.weighted_norm(operator.weights, b, inverse=True) or 1.0
             self._estimate(b)
             self.x_norms = self.error_norms
         else:
@@ -185,7 +188,7 @@ class _State:
         operator.multiply(self.x, residual)
         vectors.subtract(self._b, residual, out=residual)
         self.plain_excess = stopping.plain_excess(residual, self.x) if stopping.plain_excess else 0
-        self.unit = vectors.weighted_norm(operator.inverse_weights, residual) or 1.0
+        self.unit = vectors.weighted_norm(operator.weights, residual, inverse=True) or 1.0
         self._estimate(residual)
 
     def correct(self) -> Floats:
@@ -203,6 +206,7 @@ def gmres(operator: PreconditionedOperator, b: Floats, stopping: Stopping, start
     """
     precision = operator.weights.dtype
     longest = _longest_cycle(b)
+    deepest = _FRUGAL_CYCLE if vectors.size(b) > _HUGE else _DEEPEST_CYCLE[precision]
     state = _State(operator, b, stopping, start)
     error_norm = state.error_norms[0]
     goal = error_norm / stopping.gain
@@ -213,10 +217,10 @@ def gmres(operator: PreconditionedOperator, b: Floats, stopping: Stopping, start
     def report(iterations: int, size: float) -> None:
         convergence.report(iterations, size * state.unit)
 
-    cycles = petsc.PetscCycles(operator, report) if petsc.is_running() else _Cycles(operator, report)
+    cycles = petsc.PetscCycles(operator, report) if petsc.is_running() else _Cycles(operator, report, state.residual)
     while not (shortfall <= 1 or has_stalled or cycles.iterations >= stopping.max_iterations):
         previous = error_norm
-        target = previous / _next_gain(shortfall, precision)
+        target = previous / _next_gain(shortfall, deepest)
         length = min(longest, stopping.max_iterations - cycles.iterations)
         has_reached = cycles.cycle(state.residual, state.error, target / previous, length)
         state.correct()

@@ -172,7 +172,7 @@ class _Shell:
         self._error = np.empty_like(operator.weights)
 
     def mult(self, _: PetscObject, x: PetscObject, out: PetscObject) -> None:
-        self._operator.multiply(x.array_r * self._operator.inverse_weights, out.array_w)
+        self._operator.multiply(x.array_r / self._operator.weights, out.array_w)
 
     def apply(self, _: PetscObject, residual: PetscObject, out: PetscObject) -> None:
         out.array_w[:] = self._operator.estimate(residual.array_r, self._error)

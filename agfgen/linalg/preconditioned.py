@@ -21,7 +21,6 @@ class PreconditionedOperator:
 
     def __init__(self, multiply: Apply, precondition: Apply, fused: Fused | None, weights: Floats) -> None:
         self.weights = weights
-        self.inverse_weights = 1 / weights
         self.multiply = multiply
         self._precondition = precondition
         self._fused = fused
@@ -37,12 +36,12 @@ class PreconditionedOperator:
 
     def unweighted(self, error: Floats, unit: float, out: Floats) -> Floats:
         """The change of the solution that an error in this `unit` stands for."""
-        vectors.multiply(self.inverse_weights, error, out=self._unweighted)
+        vectors.divide(error, self.weights, out=self._unweighted)
         return np.multiply(self._unweighted, unit, out=out, dtype=float)
 
     def apply_less_identity(self, error: Floats) -> None:
         """Applies the operator and then the preconditioner, and takes off the `error`, in place."""
-        vectors.multiply(self.inverse_weights, error, out=self._spare)
+        vectors.divide(error, self.weights, out=self._spare)
         if self._fused is None:
             self.multiply(self._spare, self._image)
             self._precondition(self._image, self._unweighted)

@@ -37,6 +37,11 @@ def axpby(a: float, x: Floats, b: float, y: Floats | None, *, out: Floats, weigh
     return out
 
 
+def divide(x: Floats, weights: Floats, *, out: Floats) -> Floats:
+    run(source(out.dtype), "divide", Struct("agf_mix_job", weights=weights, x=x, out=out), _task_ends(len(out)))
+    return out
+
+
 def add(x: Floats, y: Floats, *, out: Floats) -> Floats:
     return axpby(1, x, 1, y, out=out)
 
@@ -92,10 +97,10 @@ def norm(x: Floats) -> float:
     return float(np.sqrt(dot(x, x)))
 
 
-def weighted_norm(weights: Floats, x: Floats) -> float:
-    """For x in double precision."""
+def weighted_norm(weights: Floats, x: Floats, inverse: bool = False) -> float:
+    """Of x times the weights, or their `inverse`. x has double precision."""
     sums = np.zeros(len(_task_ends(len(x))))
-    job = Struct("agf_norm_job", weights=weights, x=x, sums=sums)
+    job = Struct("agf_norm_job", weights=weights, divides=inverse, x=x, sums=sums)
     run(source(weights.dtype), "weighted_squares", job, _task_ends(len(x)))
     return float(np.sqrt(total(sums)))
 
@@ -164,10 +169,13 @@ def last_by_label(chosen: Flags, labels: Integers, count: int) -> Integers:
 class Basis:
     """Vectors kept in single precision, which halves the time and memory of GMRES."""
 
-    def __init__(self, length: int) -> None:
-        self._length = length
+    def __init__(self, room: Floats) -> None:
+        """The first two vectors are written over `room`, which is a vector in double precision."""
+        self._length = len(room)
         self._count = 0
-        self._storage: list[Floats] = []  # each (length,); the first `_count` are in use
+        self._storage: list[Floats] = list(
+            room.view(np.float32).reshape(2, -1)
+        )  # each (length,); the first `_count` are in use
 
     def _run(self, kernel: str, count: int, numbers: Floats, x: Floats) -> None:
         addresses = np.array([vector.ctypes.data for vector in self._storage[:count]], np.int64)

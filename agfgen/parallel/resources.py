@@ -1,7 +1,9 @@
 """The memory and the threads that a run may use, once the ranks have shared what the system allows."""
 
+import ctypes
 import math
 from collections import Counter
+from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
 
@@ -68,3 +70,9 @@ def describe_memory() -> str:
 def usable_threads() -> int:
     """For this rank."""
     return _AGREED_THREADS or _measure_threads()
+
+
+def return_freed_memory() -> None:
+    """glibc keeps what each thread has freed, for that thread alone. Other C libraries have no such call."""
+    with suppress(AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)

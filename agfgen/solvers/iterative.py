@@ -121,7 +121,7 @@ class IterativeSolver:
         """How far the norm of a residual is above what is accepted."""
         allowed = max(_PLAIN_RESIDUAL, _SLACK * self._field_tolerance) * b_norm
         if not residual_norm <= allowed:
-            allowed += 10 * _ROUNDING * vectors.norm(x / self.equations.scales.columns)
+            allowed += 10 * _ROUNDING * vectors.weighted_norm(self.equations.scales.columns, x, inverse=True)
         return residual_norm / allowed
 
     def _first_round(self, b: Floats, b_norm: float) -> Iterate:

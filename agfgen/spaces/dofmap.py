@@ -101,7 +101,7 @@ class DofMap:
         if not world.DISTRIBUTED:
             return values
         world.meet()
-        values = np.concatenate([values, np.zeros((self.free - self.owned, *values.shape[1:]))])
+        values = np.concatenate([values, np.zeros((self.free - self.owned, *values.shape[1:]), values.dtype)])
         self.halo.update(values[: self.owned], values[self.owned :])
         return values
 

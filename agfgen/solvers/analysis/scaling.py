@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from agfgen.arrays import Flags, Floats
+from agfgen.arrays import DOUBLE, Flags, Floats, Precision
 from agfgen.assembly.operators import BlockOperator
 from agfgen.linalg import vectors
 from agfgen.solvers.analysis.fields import Fields, typical
@@ -18,9 +18,9 @@ def _draws(seed: int) -> Floats:
     return np.random.default_rng(seed).uniform(-(3**0.5), 3**0.5, _PERIOD)
 
 
-def noise(size: int, seed: int = 0) -> Floats:
+def noise(size: int, seed: int = 0, precision: Precision = DOUBLE) -> Floats:
     """Seeded values of mean 0 and variance 1."""
-    return np.resize(_draws(seed)[:size], size)
+    return np.resize(_draws(seed)[:size].astype(precision, copy=False), size)
 
 
 def _noisy(sizes: Floats, seed: int = 0) -> Floats:
@@ -43,7 +43,8 @@ def _schur_diagonal(operator: BlockOperator, i: int, j: int, diagonal: Floats) -
 def _effective_diagonal(operator: BlockOperator) -> Floats:
     """The magnitude of the diagonal, or for a constraint, about that of its Schur complement."""
     space = operator.test
-    diagonal = abs(operator.diagonal())
+    diagonal = operator.diagonal()
+    np.abs(diagonal, out=diagonal)
     by_part = [diagonal[unknowns] for unknowns in space.part_slices]
     zero_shares = [vectors.total(own == 0) / part.dim for own, part in zip(by_part, space.parts, strict=True)]
     order = sorted(range(len(by_part)), key=lambda i: (zero_shares[i], -space.parts[i].dim))
@@ -91,7 +92,8 @@ class Scales:
     reaches: Flags  # (fields, fields): whether each, as a column, has a bearing on each, as a row
 
     def __init__(self, operator: BlockOperator, fields: Fields) -> None:
-        self.symmetric = 1 / np.sqrt(_effective_diagonal(operator))
+        diagonal = _effective_diagonal(operator)
+        self.symmetric = np.reciprocal(np.sqrt(diagonal, out=diagonal), out=diagonal)
         couplings = _couplings(operator, fields, self.symmetric)
         stretch = np.ones(len(couplings))
         self.reaches = (couplings > 0) | np.eye(len(couplings), dtype=bool)

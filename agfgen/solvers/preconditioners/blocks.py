@@ -16,6 +16,7 @@ from agfgen.jit.library import load_all
 from agfgen.linalg import vectors
 from agfgen.linalg.failures import NotPositiveError
 from agfgen.linalg.preconditioned import Apply
+from agfgen.parallel.resources import return_freed_memory
 from agfgen.parallel.threads import side_by_side
 from agfgen.solvers.analysis.equations import Equations
 from agfgen.solvers.analysis.fields import typical
@@ -34,6 +35,7 @@ from agfgen.spaces.space import FunctionSpace
 # The multigrid falls short of the velocity, more so at higher orders, and the pressure does best to match that.
 _DAMPING_TIMES_ORDER = 1.1
 _DARCY_DAMPING = 0.7
+_LARGE = 2_000_000  # unknowns, from which the memory that the set-up has freed is worth more than its reuse
 
 
 class _BlockTriangular:
@@ -188,6 +190,8 @@ def _load_kernels(operator: BlockOperator, joint: bool, precision: Precision) ->
 def multigrid_for(equations: Equations, joint: bool, precision: Precision) -> Preconditioner:
     """With `joint`, the unknowns near the walls get one sparse solve instead of dense patches."""
     _load_kernels(equations.operator, joint, precision)
-    if equations.saddle:
-        return _saddle_point(equations, equations.saddle, joint, precision)
-    return _elliptic(equations, joint, precision)
+    saddle = equations.saddle
+    found = _saddle_point(equations, saddle, joint, precision) if saddle else _elliptic(equations, joint, precision)
+    if equations.space.local_size > _LARGE:
+        return_freed_memory()
+    return found

@@ -3,6 +3,8 @@
 On stretched cells, levels that coarsen only the short axes take the place of the multilinear space.
 """
 
+from functools import partial
+
 import numpy as np
 import scipy.sparse
 
@@ -27,7 +29,7 @@ from agfgen.solvers.preconditioners.stretched import has_placed_levels, is_stret
 from agfgen.spaces.space import FunctionSpace
 
 
-def _galerkin(part: Part, coarse: FunctionSpace, up: scipy.sparse.csr_array) -> Part:
+def _galerkin(coarse: FunctionSpace, up: scipy.sparse.csr_array, part: Part) -> Part:
     """Pᵀ A P, for the prolongation `up`."""
     if isinstance(part, UniformPart):
         local_up = local_interpolation(part.test, coarse)
@@ -54,8 +56,9 @@ def _coarse_levels(operator: Operator, precision: Precision) -> tuple[NodalTrans
         return semi_coarse_levels(operator, precision)
     coarse = FunctionSpace(space.domain, "Q", 1, space.shape, "standard" if space.extension else None, on=space.on)
     up = prolongation(space, coarse)
-    galerkin = Operator(coarse, coarse, [_galerkin(part, coarse, up) for part in operator.parts])
+    galerkin = Operator(coarse, coarse, list(map(partial(_galerkin, coarse, up), operator.parts)))
     transfer = NodalTransfer(up, space.dofmap, coarse.dofmap, space.components, precision)
+    del up  # the algebraic levels need the memory
     return transfer, multilinear_levels(galerkin, precision)
 
 

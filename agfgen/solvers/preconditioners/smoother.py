@@ -1,7 +1,6 @@
 """The smoother of the finest level: Chebyshev iteration in the bulk, and patch solves near the walls."""
 
 import numpy as np
-import scipy.sparse
 
 from agfgen.arrays import Flags, Floats, Precision
 from agfgen.assembly.operators import Operator
@@ -15,23 +14,14 @@ from agfgen.spaces.space import FunctionSpace
 _LANCZOS_STEPS = 7
 
 
-def _with_empty_rows(matrix: scipy.sparse.csr_array, emptied: Flags) -> scipy.sparse.csr_array:
-    kept = np.flatnonzero(~emptied)
-    rows = matrix[kept]
-    lengths = np.zeros(matrix.shape[0] + 1, int)
-    lengths[kept + 1] = np.diff(rows.indptr)
-    return scipy.sparse.csr_array((rows.data, rows.indices, np.cumsum(lengths)), shape=matrix.shape)
-
-
 def _less_rows(operator: Operator, dropped: Flags) -> Operator:
     """An operator that is right only in the other rows. Nearly all of the sparse part lies in the `dropped` ones."""
     space = operator.test
-    is_dropped = space.dofmap.spread(dropped.reshape(-1, space.components).astype(float)) > 0
+    is_dropped = space.dofmap.spread(dropped.reshape(-1, space.components).astype(np.int8)) > 0
     parts = list(operator.parts)
     for number, part in enumerate(parts):
         if isinstance(part, SparsePart):
-            emptied = is_dropped.reshape(-1, part.copies)[:, 0]
-            parts[number] = SparsePart(_with_empty_rows(part.matrix, emptied), part.copies)
+            parts[number] = part.less_rows(is_dropped.reshape(-1, part.copies)[:, 0])
     return Operator(space, operator.trial, parts)
 
 
@@ -56,18 +46,20 @@ class Smoother:
         diagonal = operator.diagonal()
         if not vectors.all_nonzero(diagonal > 0):
             raise NotPositiveError
-        wall_rows = WallRows(operator)
         self._operator = operator
         self._degree = degree
         self._inverse_diagonal = np.divide(
             1, diagonal, out=np.empty(len(diagonal), precision)
         )  # (unknowns,), and 0 near the walls
+        del diagonal
+        wall_rows = WallRows(operator)
         self._inverse_diagonal[unknowns_at(wall_rows.relaxed, operator.copies)] = 0
-        self._residual = np.empty(len(diagonal), precision)
-        self._step = np.empty(len(diagonal) if degree > 1 else 0, precision)
+        self._residual = np.empty_like(self._inverse_diagonal)
+        self._step = np.empty(len(self._residual) if degree > 1 else 0, precision)
         self._bulk = _less_rows(operator, self._inverse_diagonal == 0)
 
         wall_solvers = _wall_solvers(wall_rows, joint, precision)
+        del wall_rows  # the largest thing in the set-up
         sweeps = 2 if _extrapolates_far(operator.test) else 1
         self._wall_solvers_before = wall_solvers[:sweeps]
         self._wall_solvers_after = wall_solvers[::-1][:sweeps]
@@ -80,7 +72,7 @@ class Smoother:
         """Of the scaled operator, by Lanczos steps, which also find a lone one that sits at a wall."""
         scales = np.sqrt(self._inverse_diagonal)
         image = np.empty_like(scales)
-        current = noise(len(scales)).astype(scales.dtype, copy=False)
+        current = noise(len(scales), precision=scales.dtype)
         other = np.zeros_like(scales)  # the previous vector, which turns into the next
         tridiagonal = np.zeros((_LANCZOS_STEPS + 1, _LANCZOS_STEPS + 1))
         coupling = vectors.norm(current)
