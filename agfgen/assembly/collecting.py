@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from agfgen.arrays import Floats, Integers, new_numbers
+from agfgen.arrays import Flags, Floats, Integers, new_numbers
 from agfgen.assembly.blocks import Block
 from agfgen.assembly.gather import LocalMatrices, add_rows, gather
 from agfgen.assembly.integrals import Job, PreparedForm
@@ -42,7 +42,7 @@ class Collected:
 
     def __init__(self, jobs: list[Job], piece_count: int, all_sparse: bool) -> None:
         self._all_sparse = all_sparse
-        is_cut = defaultdict(lambda: np.zeros(piece_count, bool))
+        is_cut: dict[_Kind, Flags] = defaultdict(lambda: np.zeros(piece_count, bool))
         for job in filter(_is_in_cut_cells, jobs):
             for block in job.integral.blocks:
                 is_cut[block.parts, block.copies][job.sides[0]] = True

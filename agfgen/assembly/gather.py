@@ -53,7 +53,8 @@ def rows_struct(matrix: scipy.sparse.csr_array) -> Struct:
 
 
 def sparse_struct(matrix: scipy.sparse.csr_array, precision: Precision) -> Struct:
-    """For products with vectors of that precision. The matrix must not change afterwards."""
+    """For products with vectors of that precision."""
+    matrix.sum_duplicates()  # or scipy may sort the indices later, and leave a copy of the values behind
     return _struct("agf_sparse", matrix, matrix.data.astype(precision, copy=False))
 
 
@@ -83,7 +84,7 @@ def _reaching(matrices: Sequence[LocalMatrices], test: DofMap, nodes: Integers) 
     """Less the whole cells that cannot add to the rows at some free nodes."""
     matters = np.arange(test.count, dtype=np.int32) >= test.free
     matters[nodes] = True
-    reaches = matters[test.piece_to_nodes].any(axis=1)
+    reaches = np.asarray(matters[test.piece_to_nodes].any(axis=1))
     return [each.only(reaches[each.row_pieces]) if len(each.values) == 1 else each for each in matrices]
 
 

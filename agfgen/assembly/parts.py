@@ -11,7 +11,7 @@ import scipy.sparse
 from agfgen.arrays import SINGLE, Flags, Floats, Integers, Precision
 from agfgen.assembly.gather import LocalMatrices, add_vectors, gather, sparse_struct
 from agfgen.assembly.sharing import SPLIT, GhostView
-from agfgen.codegen.source import Source, plain_source
+from agfgen.codegen.source import Source, Variables, plain_source
 from agfgen.elements.element import Element
 from agfgen.elements.modes import modes_to_nodes, nodes_to_modes
 from agfgen.jit.library import Struct, ffi
@@ -135,7 +135,7 @@ def _modal_basis(element: Element) -> Floats:
 
 @cache
 def _cells_source(test: Element, trial: Element, **sizes: int) -> Source:
-    variables = {"row_nodes": test.size, "column_nodes": trial.size, **sizes}
+    variables: Variables = {"row_nodes": test.size, "column_nodes": trial.size, **sizes}
     variables |= {"row_modes": _modes(test), "column_modes": _modes(trial)}
     return Source(f"cells_{test.name}_{trial.name}", "linalg/cells.c.j2", tuple(variables.items()), lambda: variables)
 

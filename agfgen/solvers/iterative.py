@@ -194,12 +194,13 @@ class IterativeSolver:
         self._relative_rounding = sizes.ratios(self._understatement * rounding, of_own=0, of_gross=1)
 
     def _turn_to_double(self) -> bool:
-        """Whether there was that to turn to, and it may help."""
-        if self._in_double is None or self.preconditioner.precision != SINGLE or self._has_run_out:
+        """Whether there was that to turn to."""
+        if self._in_double is None or self.preconditioner.precision != SINGLE:
             return False
         self.preconditioner = self._in_double()
         self.first_iterations = 0
         self._tried = None
+        self._has_run_out = False
         return True
 
     def solve(self, b: Floats, trial: bool = True) -> Solution:
