@@ -176,6 +176,12 @@ typedef struct {
 
 int64_t agf_number_nodes(const agf_numbering *numbering, int64_t *counts, int32_t *piece_to_nodes, int64_t *homes);
 
+/* ---- Output ---- */
+
+/* Groups the points that have one owner and round to one place. Gives each group's first, and returns their count. */
+int64_t agf_weld(int64_t count, int32_t dim, const double *points, double scale, const int32_t *owners, int64_t *firsts,
+                 int64_t *groups);
+
 /* ---- Linear algebra. A vector holds all components of a node together. ---- */
 
 typedef struct {

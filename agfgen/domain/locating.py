@@ -99,13 +99,13 @@ def pieces_at(mesh: CutMesh, coordinates: Floats, allowed: Flags | None = None) 
     return found
 
 
-def is_in_piece(mesh: CutMesh, pieces: Integers, places: Floats) -> Flags:
-    """Whether each piece holds a place in its cell."""
+def depths_outside(mesh: CutMesh, pieces: Integers, places: Floats) -> Floats:
+    """About how far a place in its cell is outside each piece. It is negative just where the piece holds that."""
     gaps, _ = mesh.distances_by_material(mesh.leaves[pieces].coordinates(places), mesh.materials[pieces])
-    is_inside = gaps < 0
     if len(mesh.pieces.splits):
-        is_inside[is_inside] = _is_in_part(mesh, pieces[is_inside], places[is_inside])
-    return is_inside
+        inside = np.flatnonzero(gaps < 0)
+        gaps[inside[~_is_in_part(mesh, pieces[inside], places[inside])]] *= -1
+    return gaps
 
 
 def inner_places(mesh: CutMesh, pieces: Integers) -> Floats:

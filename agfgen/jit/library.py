@@ -34,8 +34,8 @@ _loaded: dict[str, "Library"] = {}  # by the signature of the source
 _recorders: list[list[Source]] = []
 
 ffi = cffi.FFI()
-ffi.cdef("typedef void agf_real;")  # a Struct sees to it that its arrays of those agree
 _DECLARATIONS = _PREPROCESSOR_LINE.sub("", (TEMPLATES / HEADER).read_text(encoding="utf-8"))
+_DECLARATIONS = _DECLARATIONS.replace("agf_real", "void")  # a Struct sees to it that its arrays of those agree
 ffi.cdef(_DECLARATIONS)
 
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from agfgen.arrays import Flags, Floats, Integers, new_numbers
 from agfgen.domain.cut_mesh import CutMesh
-from agfgen.domain.locating import is_in_piece
-from agfgen.viz.simplices import Polytopes, Test, cut_simplices, kuhn_corners, lattice, normals
+from agfgen.domain.locating import depths_outside
+from agfgen.viz.simplices import Depth, Polytopes, cut_simplices, kuhn_corners, lattice, normals
 from agfgen.viz.transitions import Transitions, as_simplices
 
 Section = dict[int, float]  # the axes that are held, each with its place in the cell
@@ -96,8 +96,8 @@ class Clipper:
         across[:, axis] += 2 * self._margin * (2 * end - 1)
         return self.mesh.distances(self.mesh.forest.wrapped(self.mesh.leaves[pieces].coordinates(across)))
 
-    def _is_inside(self, pieces: Integers, places: Floats) -> Flags:
-        return is_in_piece(self.mesh, pieces, self._just_within(places))
+    def _depth(self, pieces: Integers, places: Floats) -> Floats:
+        return depths_outside(self.mesh, pieces, self._just_within(places))
 
     def labels(self, border: Polytopes) -> Integers:
         """Of the nearest walls. Just off a wall, the shape may name one that is not in the piece at all."""
@@ -138,10 +138,11 @@ class Clipper:
     def clip_wall(self, pieces: Integers, parts: int, section: Section, axis: int, end: int) -> Clipped:
         """The parts of the pieces' facets that have fluid on this side and solid on the other."""
 
-        def test(pieces: Integers, places: Floats) -> Flags:
-            return self._is_inside(pieces, places) & (self._ask_beyond(pieces, places, axis, end)[0] >= 0)
+        def depth(pieces: Integers, places: Floats) -> Floats:
+            own = self._depth(pieces, places)
+            return np.where(self._ask_beyond(pieces, places, axis, end)[0] >= 0, own, abs(own))
 
-        return self.clip(pieces, parts, section | {axis: end}, test)
+        return self.clip(pieces, parts, section | {axis: end}, depth)
 
     def _start(self, pieces: Integers, section: Section) -> _Search:
         piece_to_box = np.full(len(self.mesh), -1)
@@ -154,7 +155,7 @@ class Clipper:
         origins = np.zeros((len(pieces), self.mesh.dim - len(section)))
         return _Search(pieces, origins, 1.0, np.clip(hints, 0, 1), np.tile(piece_to_box[owners], 2))
 
-    def _astray(self, test: Test, search: _Search, border: Polytopes) -> Integers:
+    def _astray(self, depth: Depth, search: _Search, border: Polytopes) -> Integers:
         """The boxes whose border is further from the true one than the tolerance."""
         outward = normals(border.corners)
         dim = outward.shape[1]
@@ -163,12 +164,12 @@ class Clipper:
         border = border[is_large]
         pieces = search.pieces[border.owners]
         step = outward[is_large] * (self._tolerances[pieces] / areas[is_large])[:, None]
-        behind = test(pieces, border.centres - step)
-        ahead = test(pieces, border.centres + step)
+        behind = depth(pieces, border.centres - step) < 0
+        ahead = depth(pieces, border.centres + step) < 0
         return border.owners[behind == ahead if dim == 1 else ~behind | ahead]
 
-    def _cut(self, test: Test, boxes: Polytopes, holds: Flags, section: Section, size: float) -> Iterable[Polytopes]:
-        """As `cut_simplices`, for boxes with the test at their corners."""
+    def _cut(self, depth: Depth, boxes: Polytopes, holds: Flags, section: Section, size: float) -> Iterable[Polytopes]:
+        """As `cut_simplices`, for boxes with whether their corners are kept."""
         dim = boxes.corners.shape[2]
         patterns = self.transitions.patterns(Polytopes(boxes.owners, embedded(boxes.corners, section)))
         is_plain = patterns == 0
@@ -176,43 +177,46 @@ class Clipper:
         simplices = as_simplices(numbered, patterns)
         plain_holds = holds[is_plain][:, kuhn_corners(dim)].reshape(-1, dim + 1)
         others = simplices[len(plain_holds) :]
-        other_holds = test(np.repeat(boxes.owners[others.owners], dim + 1), others.corners.reshape(-1, dim))
+        other_holds = depth(np.repeat(boxes.owners[others.owners], dim + 1), others.corners.reshape(-1, dim)) < 0
         all_holds = np.concatenate([plain_holds, other_holds.reshape(-1, dim + 1)])
-        return cut_simplices(test, simplices, all_holds, boxes.owners, size)
+        return cut_simplices(depth, simplices, all_holds, boxes.owners, size)
 
-    def _clip_once(self, test: Test, search: _Search, section: Section, spare: int) -> tuple[Clipped, Flags]:
+    def _clip_once(self, depth: Depth, search: _Search, section: Section, spare: int) -> tuple[Clipped, Flags]:
         """What is finished, and which boxes to halve. Those make at most `spare` new ones."""
         dim = search.origins.shape[1]
         boxes = Polytopes(search.pieces, search.origins[:, None] + search.size * lattice(2, dim))
-        holds = test(np.repeat(search.pieces, 2**dim), boxes.corners.reshape(-1, dim)).reshape(-1, 2**dim)
+        holds = depth(np.repeat(search.pieces, 2**dim), boxes.corners.reshape(-1, dim)).reshape(-1, 2**dim) < 0
         is_full = np.asarray(holds.all(axis=1))
         is_mixed = np.asarray(holds.any(axis=1)) & ~is_full
-        found = self._cut(test, boxes[is_mixed], holds[is_mixed], section, search.size)
+        found = self._cut(depth, boxes[is_mixed], holds[is_mixed], section, search.size)
         simplices, border = (polytopes.owned_by(np.flatnonzero(is_mixed)) for polytopes in found)
 
         is_asked = ~is_mixed[search.hint_to_box]
         asked = search.hint_to_box[is_asked]
         hides_wall = np.zeros(len(boxes), bool)
-        hides_wall[asked[test(search.pieces[asked], search.hints[is_asked]) != is_full[asked]]] = True
+        hides_wall[asked[(depth(search.pieces[asked], search.hints[is_asked]) < 0) != is_full[asked]]] = True
         is_rough = hides_wall | (search.size > self._widest_boxes[search.pieces])
-        is_rough[self._astray(test, search, border)] = True
+        is_rough[self._astray(depth, search, border)] = True
         affordable = [wish for wish in (is_rough, hides_wall) if wish.sum() * 2**dim <= spare]
         again = affordable[0] if affordable and search.size > _SMALLEST else np.zeros_like(is_rough)
 
         finished = (each[~again[each.owners]].owned_by(search.pieces) for each in (simplices, border))
         return Clipped(boxes[is_full & ~again], *finished), again
 
-    def clip(self, pieces: Integers, parts: int, section: Section, test: Test | None = None) -> Clipped:
+    def clip(self, pieces: Integers, parts: int, section: Section, depth: Depth | None = None) -> Clipped:
         """Splits a section of each piece into `parts` along each axis, and keeps what is in the domain."""
 
-        def holds_at(pieces: Integers, places: Floats) -> Flags:
-            return (test or self._is_inside)(pieces, embedded(places, section))
+        def depth_in_section(pieces: Integers, places: Floats) -> Floats:
+            return (depth or self._depth)(pieces, embedded(places, section))
 
+        if not len(pieces):
+            dim = self.mesh.dim - len(section)
+            return Clipped(*(Polytopes(pieces, np.zeros((0, n, self.mesh.dim))) for n in (2**dim, dim + 1, dim)))
         search = self._start(pieces, section).split(parts)
         spare = _SPARE_BOXES
         rounds: list[Clipped] = []
-        while len(search.pieces) or not rounds:
-            finished, again = self._clip_once(holds_at, search, section, spare)
+        while len(search.pieces):
+            finished, again = self._clip_once(depth_in_section, search, section, spare)
             rounds.append(finished)
             search = search.only(again).split(2)
             spare -= len(search.pieces)

@@ -1,16 +1,19 @@
-"""Cuts boxes into simplices, and keeps the parts where a test holds. It knows nothing of shapes or grids."""
+"""Cuts boxes into simplices, and keeps the parts where a depth is negative. It knows nothing of shapes or grids."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import combinations, permutations
+from itertools import combinations, count, permutations
 
 import numpy as np
 
-from agfgen.arrays import Flags, Floats, Integers, Selection, distinct
+from agfgen.arrays import Flags, Floats, Integers, Selection
+from agfgen.viz.welding import weld
 
-Test = Callable[[Integers, Floats], Flags]  # from pieces and places in them to truth values
+# From pieces and places in them to about how far those are outside what is kept. Only its sign must be right.
+Depth = Callable[[Integers, Floats], Floats]
 
 _PRECISION = 2.0**-21  # cells; of a crossing
+_SECANT_ROUNDS = 6
 _SNAP = 1e-5  # cells; a crossing this near to a vertex moves onto it, so that it leaves no sliver
 
 
@@ -29,7 +32,7 @@ class Polytopes:
 
     @property
     def centres(self) -> Floats:
-        return self.corners.mean(axis=1)
+        return np.einsum("pck->pk", self.corners) / self.corners.shape[1]
 
     def owned_by(self, old_to_new: Integers) -> "Polytopes":
         return Polytopes(old_to_new[self.owners], self.corners)
@@ -42,9 +45,9 @@ class Polytopes:
         return Polytopes(np.concatenate([p.owners for p in parts]), np.concatenate([p.corners for p in parts]))
 
 
-def lattice(count: int, dim: int) -> Integers:
-    """The indices of a block with `count` on each side, as rows."""
-    return np.indices((count,) * dim).reshape(dim, -1).T
+def lattice(side: int, dim: int) -> Integers:
+    """The indices of a block with so many on each `side`, as rows."""
+    return np.indices((side,) * dim).reshape(dim, -1).T
 
 
 def normals(corners: Floats) -> Floats:
@@ -64,20 +67,50 @@ def _staircases(rows: int, columns: int) -> Integers:
     return np.cumsum(paths, axis=1)
 
 
-def _crossings(test: Test, pieces: Integers, inner: Floats, outer: Floats, size: float) -> Floats:
-    """Where the test stops holding on the way from each inner point to its outer one."""
-    first, groups = distinct(pieces, *np.rint(2 * (inner + outer) / size).T)  # several simplices share an edge
-    pieces = pieces[first]
+def _last_steps_inside(depth: Depth, pieces: Integers, inner: Floats, edges: Floats, steps: int) -> Floats:
+    """For edges that are divided into so many steps. Secants find most in a few rounds, and halving finds the rest."""
+    found = np.empty(len(pieces))
+    rows = np.arange(len(pieces))
+    low = np.zeros(len(pieces))
+    high = np.full(len(pieces), float(steps))
+    before = low, depth(pieces, inner)
+    latest = high, depth(pieces, inner + edges)
+    for number in count():
+        tried = (low + high) // 2
+        if number < _SECANT_ROUNDS:
+            with np.errstate(all="ignore"):
+                root = latest[0] - latest[1] * (latest[0] - before[0]) / (latest[1] - before[1])
+            tried = np.where((low - 1 < root) & (root < high + 1), np.clip(np.rint(root), low + 1, high - 1), tried)
+        before = latest
+        latest = tried, depth(pieces[rows], inner[rows] + (tried / steps)[:, None] * edges[rows])
+        low = np.where(latest[1] < 0, tried, low)
+        high = np.where(latest[1] < 0, high, tried)
+        found[rows] = low
+        is_open = high - low > 1
+        if not is_open.any():
+            break
+        if not is_open.all():
+            rows, low, high = rows[is_open], low[is_open], high[is_open]
+            before, latest = ((places[is_open], depths[is_open]) for places, depths in (before, latest))
+    return found
+
+
+def _crossings(depth: Depth, pieces: Integers, inner: Floats, outer: Floats, size: float) -> Floats:
+    """Where the depth stops being negative on the way from each inner point to its outer one."""
+    first, groups = weld(inner + outer, 2 / size, pieces)  # several simplices share an edge
     inner = inner[first]
     outer = outer[first]
     edges = outer - inner
-    along = np.full((len(pieces), 1), 0.5)
-    step = 0.25
-    while step * size >= _PRECISION / 2:
-        along[:, 0] += np.where(test(pieces, inner + along * edges), step, -step)
-        step /= 2
+    steps = 2 ** int(np.log2(size / _PRECISION))
+    along = (_last_steps_inside(depth, pieces[first], inner, edges, steps)[:, None] + 0.5) / steps
     points = np.where(along * size < _SNAP, inner, inner + along * edges)
     return np.where((1 - along) * size < _SNAP, outer, points)[groups]
+
+
+def _volumes(corners: Floats) -> Floats:
+    """Of simplices, with their signs, and times dim!."""
+    last_sides = corners[:, -1] - corners[:, 0]
+    return np.einsum("sk,sk->s", normals(corners[:, :-1]), last_sides) * (-1 if corners.shape[2] == 2 else 1)
 
 
 def _oriented(simplices: Polytopes, measures: Floats, least: float) -> Polytopes:
@@ -94,11 +127,11 @@ def kuhn_corners(dim: int) -> Integers:
 
 
 def cut_simplices(
-    test: Test, simplices: Polytopes, holds: Flags, box_to_piece: Integers, size: float
+    depth: Depth, simplices: Polytopes, holds: Flags, box_to_piece: Integers, size: float
 ) -> tuple[Polytopes, Polytopes]:
-    """The simplices where the test holds, and those of its border, facing out. All `owners` index boxes of this size.
+    """The simplices where the depth is negative, and those of its border, facing out. All `owners` index boxes of this size.
 
-    `holds` (simplices, corners) is the test at the corners, which are in lexicographic order.
+    `holds` (simplices, corners) says where that is so at the corners, which are in lexicographic order.
     """
     dim = simplices.corners.shape[2]
     least = 1e-12 * size**dim
@@ -109,7 +142,7 @@ def cut_simplices(
     edge_to_simplex, inner, outer = np.nonzero(held[:, :, None] & ~held[:, None, :])
     pieces = box_to_piece[simplices.owners[edge_to_simplex]]
     ends = simplices.corners[edge_to_simplex, inner], simplices.corners[edge_to_simplex, outer]
-    crossings = _crossings(test, pieces, *ends, size)
+    crossings = _crossings(depth, pieces, *ends, size)
 
     bodies = [simplices[held_counts > dim]]
     borders = []
@@ -126,5 +159,4 @@ def cut_simplices(
             border = Polytopes(chosen.owners, table.reshape(-1, inside * outside, dim)[:, path])
             borders.append(_oriented(border, np.sum(normals(border.corners) * outward, axis=1), least))
     body = Polytopes.joined(bodies)
-    volumes = np.linalg.det(body.corners[:, 1:] - body.corners[:, :1])
-    return _oriented(body, volumes, least), Polytopes.joined(borders)
+    return _oriented(body, _volumes(body.corners), least), Polytopes.joined(borders)

@@ -6,17 +6,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from agfgen.arrays import Floats, Integers, distinct
+from agfgen.arrays import Floats, Integers
 from agfgen.domain.cut_mesh import CutMesh
 from agfgen.mesh.grid import face_name
 from agfgen.viz.clipping import INTERFACE, INTERIOR, Clipped, Clipper, Section, embedded
 from agfgen.viz.simplices import Polytopes, lattice
 from agfgen.viz.transitions import Transitions
+from agfgen.viz.welding import weld
 
 # By dimension: VTK's names, and its order of a box's corners.
 _BOXES = {1: "line", 2: "quad", 3: "hexahedron"}
 _BOX_CORNERS = {1: [0, 1], 2: [0, 2, 3, 1], 3: [0, 4, 6, 2, 1, 5, 7, 3]}
 _SIMPLICES = {1: "line", 2: "triangle", 3: "tetra"}
+# The same for quadratic boxes, whose nodes are rows of `lattice(3, dim)`: corners, edges, faces and the centre.
+_QUADRATIC_BOXES = {2: "quad9", 3: "hexahedron27"}
+_QUADRATIC_NODES = {
+    2: [0, 6, 8, 2, 3, 7, 5, 1, 4],
+    3: [0, 18, 24, 6, 2, 20, 26, 8, 9, 21, 15, 3, 11, 23, 17, 5, 1, 19, 25, 7, 4, 22, 10, 16, 12, 14, 13],
+}
 
 
 @dataclass(frozen=True)
@@ -94,6 +101,13 @@ def _whole(pieces: Integers, parts: int, dim: int, section: Section) -> Tessella
     return Tessellation(np.repeat(pieces, len(places)), np.tile(places, (len(pieces), 1)), [block])
 
 
+def _whole_as_quadratic(pieces: Integers, dim: int) -> Tessellation:
+    places = lattice(3, dim) / 2
+    nodes = len(places) * np.arange(len(pieces))[:, None] + _QUADRATIC_NODES[dim]
+    block = Block(_QUADRATIC_BOXES[dim], nodes, pieces, np.full(len(pieces), INTERIOR))
+    return Tessellation(np.repeat(pieces, len(places)), np.tile(places, (len(pieces), 1)), [block])
+
+
 def _whole_as_boxes(pieces: Integers, parts: int, dim: int, section: Section) -> Polytopes:
     corners = embedded(lattice(parts + 1, dim) / parts, section)[_box_corners(parts, dim)]
     return Polytopes(np.repeat(pieces, parts**dim), np.tile(corners, (len(pieces), 1, 1)))
@@ -104,8 +118,7 @@ def _extended(whole: Tessellation, groups: list[_Group]) -> Tessellation:
     dim = whole.places.shape[1]
     owners = np.concatenate([np.repeat(g.polytopes.owners, g.polytopes.corners.shape[1]) for g in groups])
     places = np.concatenate([group.polytopes.corners.reshape(-1, dim) for group in groups])
-    place_keys = np.rint(places * 2**20).astype(np.int64) @ 2 ** (21 * np.arange(dim))
-    first, corner_to_point = distinct(owners, place_keys)
+    first, corner_to_point = weld(places, 2**20, owners)
     blocks = list(whole.blocks)
     start = 0
     for kind, polytopes, labels in groups:
@@ -120,7 +133,7 @@ def _extended(whole: Tessellation, groups: list[_Group]) -> Tessellation:
     )
 
 
-def _tessellated(clipper: Clipper, layer: Layer, with_interfaces: bool) -> Tessellation:
+def _tessellated(clipper: Clipper, layer: Layer, with_interfaces: bool, quadratic: bool = False) -> Tessellation:
     """The interior and the boundary."""
     pieces, parts, section = layer
     dim = clipper.mesh.dim - len(section)
@@ -141,7 +154,8 @@ def _tessellated(clipper: Clipper, layer: Layer, with_interfaces: bool) -> Tesse
         _Group(_SIMPLICES[dim - 1], clipped.border[is_shown], labels[is_shown]),
         *_faces(clipper, pieces, parts, section),
     ]
-    return _extended(_whole(pieces[~is_cut & ~is_graded], parts, dim, section), groups)
+    whole = pieces[~is_cut & ~is_graded]
+    return _extended(_whole_as_quadratic(whole, dim) if quadratic else _whole(whole, parts, dim, section), groups)
 
 
 def _joined(parts: list[Tessellation], dim: int) -> Tessellation:
@@ -154,12 +168,17 @@ def _joined(parts: list[Tessellation], dim: int) -> Tessellation:
     return Tessellation(pieces, np.concatenate([np.zeros((0, dim)), *(part.places for part in parts)]), blocks)
 
 
-def tessellate(mesh: CutMesh, parts: int) -> Tessellation:
-    """A rank's own pieces, each split into `parts` along each axis. Where levels change, both sides share points."""
+def tessellate(mesh: CutMesh, parts: int, quadratic: bool) -> Tessellation:
+    """A rank's own pieces, each split into `parts` along each axis. Where levels change, both sides share points.
+
+    If fields are at most `quadratic`, each whole cell of a uniform grid stays one cell of that order.
+    """
     pieces = np.flatnonzero(mesh.owned)
     if not len(pieces):
         return _joined([], mesh.dim)
-    return _tessellated(Clipper(mesh, Transitions(mesh, parts)), Layer(pieces, parts, {}), with_interfaces=False)
+    clipper = Clipper(mesh, Transitions(mesh, parts))
+    quadratic = quadratic and not mesh.forest.depth
+    return _tessellated(clipper, Layer(pieces, parts, {}), with_interfaces=False, quadratic=quadratic)
 
 
 def tessellate_layers(mesh: CutMesh, layers: list[Layer]) -> Tessellation:

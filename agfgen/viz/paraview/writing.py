@@ -18,9 +18,10 @@ from agfgen.progress import report, stage
 from agfgen.spaces.evaluation import Evaluator
 from agfgen.spaces.function import Function
 from agfgen.viz.clipping import INTERIOR
+from agfgen.viz.paraview.encoding import escaped
 from agfgen.viz.paraview.pvtu import Arrays, write_pvtu
 from agfgen.viz.paraview.series import list_step
-from agfgen.viz.paraview.vtu import BOUNDARY, MATERIAL, escaped, geometry_arrays, write_vtu
+from agfgen.viz.paraview.vtu import BOUNDARY, MATERIAL, geometry_arrays, write_vtu
 from agfgen.viz.tessellation import Tessellation, tessellate
 
 SUFFIX = ".pvtu" if world.SIZE > 1 else ".vtu"
@@ -81,7 +82,7 @@ def write_fields(
     parts = order if domain.dim == 3 else 2 * order
     known_parts, tessellation = _of_series.get(domain, (0, None))
     if tessellation is None or known_parts != parts:
-        tessellation = tessellate(domain.mesh, parts)
+        tessellation = tessellate(domain.mesh, parts, quadratic=order == 2)
     own_labels = np.concatenate([np.zeros(0, int), *(block.labels for block in tessellation.blocks)])
     labels = world.distinct(own_labels).tolist()
     if INTERIOR not in labels:
