@@ -2,7 +2,7 @@
 
 import sys
 
-from agfgen.cli import main
+from agfgen.cli import program
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(program())

@@ -16,8 +16,9 @@ from agfgen.codegen.source import Source
 from agfgen.domain.domain import Domain
 from agfgen.elements.element import Element
 from agfgen.errors import AgfgenError
-from agfgen.forms.arguments import FacetNormal
+from agfgen.forms.arguments import FacetNormal, TestFunction
 from agfgen.forms.form import Equation, Form, ds
+from agfgen.forms.operators import dot
 from agfgen.jit.library import recording
 from agfgen.mesh.grid import Grid
 from agfgen.problems.stokes import Stokes
@@ -25,6 +26,7 @@ from agfgen.shapes.base import Shape
 from agfgen.shapes.primitives import Ball
 from agfgen.shapes.regions import LEVEL_SET, walls_of
 from agfgen.spaces.function import Function
+from agfgen.spaces.space import FunctionSpace
 
 # The condition on each part of the sample domain's boundary. Slip has more terms on a curved wall.
 _CONDITIONS = {"xmin": "velocity", "xmax": "traction", "ymax": "slip", "wall": "curved_slip"}
@@ -73,6 +75,7 @@ def _sample_domain(dim: int) -> Domain:
 
 def _add_stokes(kernels: KernelSet, domain: Domain, order: int, extension: str) -> None:
     ones = (1,) * domain.dim
+    constants = FunctionSpace(domain, "DP", 0, (domain.dim,))
     for slip in ("ymax", "wall"):
         problem = Stokes(
             domain, order, extension, force=ones, velocity={"*": ones}, traction={"xmax": ones}, slip=[slip]
@@ -89,8 +92,7 @@ def _add_stokes(kernels: KernelSet, domain: Domain, order: int, extension: str) 
         for part in ("xmin", "xmax", slip):
             with kernels.loaded_as(f"force {_CONDITIONS[part]}"):
                 flow.force(part)
-                for component in FacetNormal(domain):  # an ambient pressure adds these
-                    assemble(component * ds(part))
+                assemble(dot(FacetNormal(domain), TestFunction(constants)) * ds(part))  # for an ambient pressure
             with kernels.loaded_as(f"flux {_CONDITIONS[part]}"):
                 flow.flux(part)
 

@@ -17,9 +17,9 @@ import agfgen as ag
 from agfgen.assembly.assemble import assemble_operator
 from agfgen.assembly.integrals import PreparedForm
 from agfgen.assembly.operators import Operator
-from agfgen.assembly.parts import sparse_source
 from agfgen.codegen.source import TEMPLATES, Source
 from agfgen.jit.compiler import find_compiler
+from agfgen.jit.staples import sparse_source
 from agfgen.linalg import vectors
 from agfgen.solvers.preconditioners.patches import Patches, WallRows
 from benchmarks.measure import print_table

@@ -16,6 +16,8 @@ from benchmarks.measure import peak_megabytes
 from benchmarks.peers.inclusion import CENTRE, CONTRAST, RADIUS, temperatures
 from examples import manufactured
 
+vars(ag).update({name: getattr(ag, name) for name in ag.__all__})  # these too are imported on first use
+
 
 def stokes(dim: int, cells: int, order: int) -> dict[str, Any]:
     shape, exact = ~manufactured.body(dim), manufactured.swirl(dim)

@@ -10,11 +10,12 @@ import scipy.sparse
 from agfgen.arrays import Floats
 from agfgen.assembly.blocks import Block
 from agfgen.assembly.collecting import Collected, mirrored_pairs, parts_of
-from agfgen.assembly.gather import add_vectors, gather_source
+from agfgen.assembly.gather import add_vectors
 from agfgen.assembly.integrals import Job, PreparedForm
 from agfgen.assembly.operators import BlockOperator, Operator
 from agfgen.forms.form import Form, as_form
 from agfgen.jit.library import load_all
+from agfgen.jit.staples import gather_source
 from agfgen.progress import counted, stage
 from agfgen.spaces.coefficients import domains_in
 from agfgen.spaces.space import Space

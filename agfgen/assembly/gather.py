@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse
 
 from agfgen.arrays import Flags, Floats, Integers, Precision
-from agfgen.codegen.source import Source, plain_source
 from agfgen.jit.library import Struct, load
+from agfgen.jit.staples import gather_source
 from agfgen.jit.team import balanced_ends
 from agfgen.parallel.ordered import stacked_map
 from agfgen.spaces.dofmap import DofMap
@@ -56,10 +56,6 @@ def sparse_struct(matrix: scipy.sparse.csr_array, precision: Precision) -> Struc
     """For products with vectors of that precision."""
     matrix.sum_duplicates()  # or scipy may sort the indices later, and leave a copy of the values behind
     return _struct("agf_sparse", matrix, matrix.data.astype(precision, copy=False))
-
-
-def gather_source(rows: int, columns: int) -> Source:
-    return plain_source("linalg/gather.c.j2", rows=rows, columns=columns)
 
 
 def _stride(blocks: Floats) -> int:

@@ -13,9 +13,9 @@ import scipy.sparse
 from agfgen.arrays import Floats, Integers, Precision
 from agfgen.assembly.gather import gather
 from agfgen.assembly.parts import COLUMNS, ROWS, Part, SparsePart, UniformPart, repeat_components
-from agfgen.assembly.sharing import SPLIT, Ghosts, GhostView, Layout, summed_rows
+from agfgen.assembly.sharing import Ghosts, GhostView, Layout, summed_rows
 from agfgen.codegen.source import Source
-from agfgen.jit.team import TEAM
+from agfgen.jit.staples import SPLIT, TEAM
 from agfgen.spaces.space import FunctionSpace, Space
 
 

@@ -10,11 +10,12 @@ import scipy.sparse
 
 from agfgen.arrays import SINGLE, Flags, Floats, Integers, Precision
 from agfgen.assembly.gather import LocalMatrices, add_vectors, gather, sparse_struct
-from agfgen.assembly.sharing import SPLIT, GhostView
-from agfgen.codegen.source import Source, Variables, plain_source
+from agfgen.assembly.sharing import GhostView
+from agfgen.codegen.source import Source, Variables
 from agfgen.elements.element import Element
 from agfgen.elements.modes import modes_to_nodes, nodes_to_modes
 from agfgen.jit.library import Struct, ffi
+from agfgen.jit.staples import SPLIT, sparse_source
 from agfgen.jit.team import balanced_ends, run
 from agfgen.mesh.colouring import slabs
 from agfgen.spaces.space import FunctionSpace
@@ -31,10 +32,6 @@ def repeat_components(matrix: scipy.sparse.csr_array, copies: int) -> scipy.spar
 
 def unknowns_at(nodes: Integers, components: int) -> Integers:
     return np.add.outer(nodes * components, np.arange(components, dtype=nodes.dtype)).ravel()
-
-
-def sparse_source(copies: int, precision: Precision) -> Source:
-    return plain_source("linalg/sparse.c.j2", copies=copies, split=SPLIT, single=precision == SINGLE)
 
 
 def rounded(matrix: scipy.sparse.csr_array, precision: Precision) -> scipy.sparse.csr_array:
@@ -134,9 +131,21 @@ def _modal_basis(element: Element) -> Floats:
 
 
 @cache
-def _cells_source(test: Element, trial: Element, **sizes: int) -> Source:
-    variables: Variables = {"row_nodes": test.size, "column_nodes": trial.size, **sizes}
-    variables |= {"row_modes": _modes(test), "column_modes": _modes(trial)}
+def cells_source(
+    test: Element, trial: Element, components: tuple[int, int], copies: int, split: bool, precision: Precision
+) -> Source:
+    """`components` are those of the rows and the columns of one copy."""
+    variables: Variables = {
+        "row_nodes": test.size,
+        "column_nodes": trial.size,
+        "row_modes": _modes(test),
+        "column_modes": _modes(trial),
+        "rows": components[0],
+        "columns": components[1],
+        "copies": copies,
+        "split": split,
+        "single": precision == SINGLE,
+    }
     return Source(f"cells_{test.name}_{trial.name}", "linalg/cells.c.j2", tuple(variables.items()), lambda: variables)
 
 
@@ -193,15 +202,9 @@ class UniformPart:
     _structs: dict[Precision, Struct] = field(default_factory=dict, init=False)
 
     def source(self, precision: Precision) -> Source:
-        return _cells_source(
-            self.test.element,
-            self.trial.element,
-            rows=self.local.shape[1],
-            columns=self.local.shape[2],
-            copies=self.copies,
-            split=SPLIT or bool(self._rows.tail or self._columns.tail),
-            single=precision == SINGLE,
-        )
+        _, height, width, *_ = self.local.shape
+        split = SPLIT or bool(self._rows.tail or self._columns.tail)
+        return cells_source(self.test.element, self.trial.element, (height, width), self.copies, split, precision)
 
     @cached_property
     def _rows(self) -> _Nodes:

@@ -12,8 +12,6 @@ from agfgen.parallel.halo import Halo
 from agfgen.parallel.rows import own_rows, with_columns
 from agfgen.spaces.dofmap import DofMap
 
-SPLIT = world.SIZE > 1  # whether kernels must reach other ranks' entries
-
 Layout = Sequence[tuple[DofMap, int]]  # the nodes of each part of a vector, and the unknowns at each
 GhostView = tuple[int, object]  # an `agf_ghosts`: the count of own entries, and a pointer to those past them
 

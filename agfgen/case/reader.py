@@ -1,5 +1,6 @@
 """Reads a case file, and builds its domain and its problem."""
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from fractions import Fraction
@@ -17,7 +18,7 @@ from agfgen.case.shapes import coordinates, read_named, read_shape
 from agfgen.domain.domain import Domain
 from agfgen.domain.geometry import BULK, Geometry
 from agfgen.domain.refinement import refined
-from agfgen.elements.element import MAX_ORDER
+from agfgen.elements.orders import MAX_ORDER
 from agfgen.errors import AgfgenError, warn
 from agfgen.forms.form import dx
 from agfgen.forms.materials import REST
@@ -27,6 +28,7 @@ from agfgen.linalg.petsc import PetscError
 from agfgen.mesh.grid import Grid
 from agfgen.mesh.trees import Trees
 from agfgen.problems.flow import Flow
+from agfgen.problems.foresight import foresee_flow
 from agfgen.problems.navier_stokes import NavierStokes
 from agfgen.problems.stokes import Stokes
 from agfgen.shapes.base import DEFAULT_NAME
@@ -157,6 +159,12 @@ class Case:
             with table.blamed():
                 trees = refined(trees, geometry, where, levels, partial(check_growth, self._order))
         return trees
+
+    def foresee(self) -> None:
+        """Starts to compile what a solve will need."""
+        extension = self.flow_options.get("extension", "serendipity")
+        unknowns = self.grid.dim * self._order**self.grid.dim * math.prod(self.grid.cells)
+        foresee_flow(self.grid.dim, self._order, extension, unknowns)
 
     def domain(self) -> Domain:
         with self._either(*(self._root[key] for key in ("grid", "fluid", "solid", "material", "patch"))).blamed():

@@ -1,34 +1,35 @@
-"""The `agfgen` command. A subcommand is a module whose `register` adds a parser and sets its `action`."""
+"""The `agfgen` command. A subcommand has its parser in `arguments`, and a module of its name that can `execute` it."""
 
-import argparse
+import gc
+import importlib
 from collections.abc import Sequence
+from types import ModuleType
 
-from agfgen import __version__
-from agfgen.cli import check, generate, permeability, run
+from agfgen.cli.arguments import parser
 from agfgen.cli.console import errors_from_one_rank
 from agfgen.errors import AgfgenError
+from agfgen.jit.ahead import compile_ahead
+from agfgen.jit.staples import STAPLES
 from agfgen.parallel.endings import report_failure
 
-_SUBCOMMANDS = (run, check, permeability, generate)
 _FAILED = 1
 _INTERRUPTED = 130  # as a shell reports Ctrl-C
+_OBJECTS_PER_COLLECTION = 200_000
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="agfgen", description="Solve PDEs on any shape without meshing it.")
-    parser.add_argument("--version", action="version", version=f"agfgen {__version__}")
-    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for subcommand in _SUBCOMMANDS:
-        subcommand.register(commands)
-    return parser
+def _module(command: str) -> ModuleType:
+    """Importing it keeps one core busy for most of a second, so another can compile."""
+    if command in ("run", "permeability"):
+        compile_ahead(STAPLES)
+    return importlib.import_module(f"agfgen.cli.{command}")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Runs the command, by default with the arguments of this process, and returns its exit status."""
     with errors_from_one_rank():
-        options = _parser().parse_args(arguments)
+        options = parser().parse_args(arguments)
     try:
-        options.action(options)
+        _module(options.command).execute(options)
     except (AgfgenError, OSError) as error:
         message = f"{error.filename}: {error.strerror}." if isinstance(error, OSError) and error.filename else error
         report_failure(f"agfgen: error: {message}")
@@ -37,3 +38,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         report_failure("agfgen: interrupted")
         return _INTERRUPTED
     return 0
+
+
+def program() -> int:
+    """`main`, in a process of its own. Nearly all its objects come from imports, and searching them frees nothing."""
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    try:
+        return main()
+    finally:
+        gc.freeze()

@@ -3,14 +3,10 @@
 import argparse
 
 from agfgen.case.reader import Case
-from agfgen.cli.case_command import add_case_command, heading
-from agfgen.cli.commands import Commands, Report
+from agfgen.cli.case_command import execute_case, heading
+from agfgen.cli.commands import Report
 from agfgen.cli.console import Console
 from agfgen.cli.results import Results
-
-
-def register(commands: Commands) -> None:
-    add_case_command(commands, "check", "check a case file, and report and draw its geometry without solving", _check)
 
 
 def _check(case: Case, options: argparse.Namespace, console: Console) -> tuple[Report, str]:
@@ -30,3 +26,7 @@ def _check(case: Case, options: argparse.Namespace, console: Console) -> tuple[R
         facts["materials"] = dict(zip(domain.mesh.material_names, domain.mesh.material_volumes.tolist(), strict=True))
     report = results.save(console, facts, domain, domain=domain)
     return report, f"{domain}\n\nEvery boundary has its condition. A run has {unknowns:,} unknowns."
+
+
+def execute(options: argparse.Namespace) -> None:
+    execute_case(_check, options)

@@ -1,21 +1,10 @@
-"""What the subcommands have in common: how they are listed, and how they word their reports."""
+"""What the subcommands have in common: how they word their reports."""
 
-import argparse
 import json
 from collections.abc import Mapping
-from typing import Any, Protocol, TypeAlias
+from typing import Any, TypeAlias
 
 Report: TypeAlias = dict[str, Any]  # the JSON object of a command
-
-
-class Commands(Protocol):
-    """What `add_subparsers` returns. argparse has no public name for it."""
-
-    def add_parser(self, name: str, *, help: str, description: str) -> argparse.ArgumentParser: ...
-
-
-def add_command(commands: Commands, name: str, summary: str) -> argparse.ArgumentParser:
-    return commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
 
 
 def as_json(report: Report) -> str:

@@ -71,7 +71,11 @@ class Console:
             yield
         self.seconds[key] = stage.seconds
 
+    def split_off(self, inner: str, outer: str) -> None:
+        """Of a stage that ran within another, or beside its work."""
+        self.seconds[outer] -= self.seconds[inner]
+
     def split_off_solve(self, seconds: float) -> None:
         """One call assembles and solves. What is left as "assemble" includes the spaces and the penalties."""
         self.seconds["solve"] = seconds
-        self.seconds["assemble"] -= seconds
+        self.split_off("solve", "assemble")

@@ -2,7 +2,6 @@
 
 import argparse
 import math
-from pathlib import Path
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from agfgen import __version__, checks
 from agfgen.arrays import Flags
 from agfgen.case.memory import check_memory, most_cells
 from agfgen.cli import interrupts
-from agfgen.cli.commands import Commands, Report, add_command, describe_iterations, describe_seconds, final_text
+from agfgen.cli.commands import Report, describe_iterations, describe_seconds, final_text
 from agfgen.cli.console import Console, print_result
 from agfgen.cli.results import Results
 from agfgen.domain.domain import Domain
@@ -21,6 +20,7 @@ from agfgen.io.images.image import Image
 from agfgen.mesh.grid import Grid
 from agfgen.mesh.trees import Trees
 from agfgen.problems.flow import Flow
+from agfgen.problems.foresight import foresee_flow
 from agfgen.problems.permeability import driven_flow
 from agfgen.shapes.scans.pores import find_pores
 from agfgen.solvers.options import Info
@@ -29,44 +29,6 @@ _VOXELS_PER_CELL = 3
 _FEWEST_CELLS = 16
 _ORDER = 2
 _SHARE_OF_MEMORY = 0.6  # that the default grid may fill: cut cells add unknowns to those of the pores' volume
-
-
-def _numbers(text: str) -> list[float]:
-    return [float(part) for part in text.split(",")]
-
-
-def _counts(text: str) -> list[int]:
-    return [int(part) for part in text.split(",")]
-
-
-# argparse names them in its errors.
-_numbers.__name__ = "number or list"
-_counts.__name__ = "list of counts"
-
-
-def register(commands: Commands) -> None:
-    parser = add_command(
-        commands, "permeability", "compute the porosity and permeability of a scan, and write its flow"
-    )
-    add = parser.add_argument
-    formats = "a folder of slices, or a TIFF, PNG, MetaImage, NRRD, VTK, .npy or raw file"
-    add("scan", type=Path, metavar="SCAN", help=formats)
-    lengths = "one length, or HX,HY,HZ (default: that of a MetaImage, NRRD or VTK file, or else 1)"
-    add("--voxel-size", type=_numbers, metavar="H", help=lengths)
-    add("--threshold", type=float, metavar="T", help="the least bright value (default: the higher of two, or Otsu's)")
-    kinds = "whether the values are labels, or grey (default: told from the values at the wall)"
-    add("--segmented", action=argparse.BooleanOptionalAction, help=kinds)
-    add("--solid", choices=("bright", "dark"), default="bright", help="the solid phase (default: bright)")
-    add("--axis", choices=AXES, default="x", help="the direction of the flow (default: x)")
-    add("--cells", type=int, metavar="N", help="cells on the longest axis (default: one for every 3 voxels)")
-    add("--periodic", action="store_true", help="join opposite faces, instead of sealing the sides")
-    add("--despeckle", type=int, default=4, metavar="N", help="drop bits of solid of at most N voxels (default: 4)")
-    add("--shape", type=_counts, metavar="NZ,NY,NX", help="the voxel counts of a raw file")
-    add("--dtype", metavar="TYPE", help="the values of a raw file, such as uint16 or '>f4' (default: uint8)")
-    add("--out", type=Path, default="out", metavar="DIR", help="the folder for results (default: out)")
-    add("--no-write", action="store_true", help="write no files")
-    add("--json", action="store_true", help="print one JSON object instead of the summary")
-    parser.set_defaults(action=_execute)
 
 
 def _grid(image: Image, options: argparse.Namespace, porosity: float) -> Grid:
@@ -142,6 +104,7 @@ def _solve(image: Image, fluid: Flags, options: argparse.Namespace, console: Con
         grid = _grid(image, options, _share(fluid, image))
         shape = ~_with_phases(image, ~fluid) if options.solid == "bright" else _with_phases(image, fluid)
         check_memory(grid, shape, _ORDER)
+        foresee_flow(grid.dim, _ORDER, "serendipity", grid.dim * _ORDER**grid.dim * math.prod(grid.cells))
         domain = Domain.on_trees(Geometry.of(grid, shape), Trees(grid), root_fraction=1.0)
         domain.warn_of_shortcomings(spell=None)  # this command has no way to refine
     info: Info = {}
@@ -205,7 +168,7 @@ def _summary(report: Report) -> str:
     return "\n".join(lines)
 
 
-def _execute(options: argparse.Namespace) -> None:
+def execute(options: argparse.Namespace) -> None:
     console = Console()
     try:
         with interrupts.killing(), console.attached():

@@ -4,7 +4,6 @@ import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 
-from agfgen import plot
 from agfgen.cli import interrupts
 from agfgen.cli.commands import Report, as_json
 from agfgen.cli.console import Console
@@ -12,9 +11,11 @@ from agfgen.domain.domain import Domain
 from agfgen.errors import AgfgenError
 from agfgen.io.atomic import whole_file
 from agfgen.parallel import world
+from agfgen.parallel.threads import sharing_python, side_by_side
 from agfgen.problems.problem import Result
 from agfgen.spaces.function import Function
 from agfgen.viz.paraview.writing import SUFFIX, write_fields
+from agfgen.viz.plotting import plot, save_png
 
 
 class Results:
@@ -44,12 +45,15 @@ class Results:
         def aside(kind: str) -> Path:
             return pending.enter_context(whole_file(self.paths[kind]))
 
-        with console.stage("draw", "drawing"):
-            figure = plot(subject)
+        def draw() -> None:
+            with console.stage("draw", "drawing"):
+                figure = plot(subject)
+                world.on_first(lambda: save_png(figure, aside("png")))
+
         with interrupts.unwinding(), ExitStack() as pending:
-            with console.stage("write", "writing"):
-                write_fields(self.paths["vtu"], fields, pending)
-                world.on_first(lambda: figure.savefig(aside("png"), dpi=150, bbox_inches="tight"))
+            with console.stage("write", "writing"), sharing_python():
+                side_by_side(draw, lambda: write_fields(self.paths["vtu"], fields, pending))
+            console.split_off("draw", "write")
             files = {kind: str(path) for kind, path in self.paths.items()}
             report = facts | {"seconds": console.seconds, "warnings": console.warnings, "files": files}
             world.on_first(lambda: aside("json").write_text(as_json(report) + "\n", encoding="utf-8"))

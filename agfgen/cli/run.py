@@ -3,16 +3,12 @@
 import argparse
 
 from agfgen.case.reader import Case
-from agfgen.cli.case_command import add_case_command, heading
-from agfgen.cli.commands import Commands, Report, describe_iterations, describe_seconds
+from agfgen.cli.case_command import execute_case, heading
+from agfgen.cli.commands import Report, describe_iterations, describe_seconds
 from agfgen.cli.console import Console
 from agfgen.cli.results import Results
 from agfgen.forms.terminals import AXES
 from agfgen.solvers.options import Info
-
-
-def register(commands: Commands) -> None:
-    add_case_command(commands, "run", "solve the flow in a case file, and write its results", _run)
 
 
 def _boundary_table(report: Report) -> list[str]:
@@ -40,6 +36,7 @@ def _summary(report: Report) -> str:
 
 def _run(case: Case, options: argparse.Namespace, console: Console) -> tuple[Report, str]:
     results = Results(options.out, options.case.stem)
+    case.foresee()
     with console.stage("geometry", "cutting the grid"):
         domain = case.domain()
     info: Info = {}
@@ -56,3 +53,7 @@ def _run(case: Case, options: argparse.Namespace, console: Console) -> tuple[Rep
         }
     report = results.save(console, facts, flow, velocity=flow.velocity, pressure=flow.pressure)
     return report, _summary(report)
+
+
+def execute(options: argparse.Namespace) -> None:
+    execute_case(_run, options)

@@ -14,7 +14,6 @@ import sympy as sp
 
 Index = tuple[int, ...]  # one whole number for each axis
 
-MAX_ORDER = 6
 COORDINATES = sp.symbols("x y z")
 
 _DEGREE: dict[str, Callable[[Index], int]] = {

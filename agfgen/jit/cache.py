@@ -1,6 +1,6 @@
 """The kernel cache.
 
-There are no locks, so a killed process leaves nothing that blocks another. A library is built in a private
+There are no lock files, so a killed process leaves nothing that blocks another. A library is built in a private
 folder and published by one rename. Its name is the digest of its bytes, so a damaged file is never loaded.
 """
 
@@ -11,6 +11,7 @@ import os
 import shutil
 import stat
 import tempfile
+import threading
 import time
 from collections.abc import Iterator
 from functools import cache
@@ -23,6 +24,9 @@ from agfgen.progress import report, stage
 
 _BUILD_PREFIX = "build-"
 _ABANDONED_AFTER = 24 * 3600  # seconds
+
+_claims: dict[str, threading.Lock] = {}  # by signature, so that two threads do not build the same
+os.register_at_fork(after_in_child=_claims.clear)
 
 
 def cache_key(source: Source, compiler: Compiler | None = None) -> str:
@@ -93,26 +97,35 @@ def _build(source: Source, compiler: Compiler, folder: Path) -> Path:
         return library.replace(entry / _content_name(library))
 
 
-def _find_or_build(source: Source, folder: Path) -> Path:
+@contextlib.contextmanager
+def _shown(source: Source) -> Iterator[None]:
+    with stage("compiling kernels"):
+        report(detail=source.name)
+        yield
+
+
+def _find_or_build(source: Source, folder: Path, is_needed: bool) -> Path:
     """With the best flags that the compiler takes. Each set of flags has a key of its own."""
     variants = find_compiler().variants()
     for compiler in variants:
         if library := _find(folder / cache_key(source, compiler)):
             return library
-    with stage("compiling kernels"):
-        report(detail=source.name)
+    claim = _claims.setdefault(source.signature, threading.Lock())
+    with _shown(source) if is_needed else contextlib.nullcontext(), claim:
+        if library := _find(folder / cache_key(source, variants[0])):  # another thread has just built it
+            return library
         for compiler in variants[:-1]:
             with contextlib.suppress(Rejected):
                 return _build(source, compiler, folder)
         return _build(source, variants[-1], folder)
 
 
-def compiled(source: Source) -> Path:
-    """The path of the source's library, which is built if no sound copy is cached."""
+def compiled(source: Source, is_needed: bool = True) -> Path:
+    """The path of the source's library, which is built if no sound copy is cached. Progress shows if it `is_needed`."""
     failures = []
     for folder in _folders():
         try:
-            return _find_or_build(source, folder)
+            return _find_or_build(source, folder, is_needed)
         except OSError as error:
             failures.append(f"{folder} ({error.strerror})")
     raise AgfgenError(f"Kernels cannot be cached in {' or '.join(failures)}. Set AGFGEN_CACHE to a writable folder.")

@@ -3,11 +3,10 @@
 import numpy as np
 
 from agfgen.arrays import SINGLE, Integers
-from agfgen.codegen.source import Source, plain_source
+from agfgen.codegen.source import Source
 from agfgen.jit.library import Struct, load
+from agfgen.jit.staples import TEAM
 from agfgen.parallel.threads import thread_count
-
-TEAM = plain_source("linalg/team.c.j2")
 
 
 def run(source: Source, kernel: str, job: Struct, ends: Integers) -> int:

@@ -9,17 +9,13 @@ from functools import lru_cache
 import numpy as np
 import scipy.sparse
 
-from agfgen.arrays import SINGLE, Flags, Floats, Integers, Precision
-from agfgen.codegen.source import Source, plain_source
+from agfgen.arrays import Flags, Floats, Integers
 from agfgen.jit.library import Struct, ffi
+from agfgen.jit.staples import vectors_source
 from agfgen.jit.team import run
 from agfgen.parallel import world
 
 _WHOLE = (slice(None),)
-
-
-def source(precision: Precision) -> Source:
-    return plain_source("linalg/vectors.c.j2", single=precision == SINGLE)
 
 
 @lru_cache(64)
@@ -33,12 +29,12 @@ def _task_ends(length: int) -> Integers:
 def axpby(a: float, x: Floats, b: float, y: Floats | None, *, out: Floats, weights: Floats | None = None) -> Floats:
     """out = a · weights · x + b · y. With no y, its term is left out."""
     job = Struct("agf_mix_job", a=a, b=b, weights=weights, x=x, y=y, out=out)
-    run(source(out.dtype), "mix", job, _task_ends(len(out)))
+    run(vectors_source(out.dtype), "mix", job, _task_ends(len(out)))
     return out
 
 
 def divide(x: Floats, weights: Floats, *, out: Floats) -> Floats:
-    run(source(out.dtype), "divide", Struct("agf_mix_job", weights=weights, x=x, out=out), _task_ends(len(out)))
+    run(vectors_source(out.dtype), "divide", Struct("agf_mix_job", weights=weights, x=x, out=out), _task_ends(len(out)))
     return out
 
 
@@ -84,7 +80,7 @@ def own_range(x: Floats | Integers) -> range:
 def dot(x: Floats, y: Floats) -> float:
     task_ends = _task_ends(len(x))
     sums = np.zeros(len(task_ends))
-    run(source(x.dtype), "dot", Struct("agf_mix_job", x=x, y=y, sums=sums), task_ends)
+    run(vectors_source(x.dtype), "dot", Struct("agf_mix_job", x=x, y=y, sums=sums), task_ends)
     return total(sums)
 
 
@@ -101,7 +97,7 @@ def weighted_norm(weights: Floats, x: Floats, inverse: bool = False) -> float:
     """Of x times the weights, or their `inverse`. x has double precision."""
     sums = np.zeros(len(_task_ends(len(x))))
     job = Struct("agf_norm_job", weights=weights, divides=inverse, x=x, sums=sums)
-    run(source(weights.dtype), "weighted_squares", job, _task_ends(len(x)))
+    run(vectors_source(weights.dtype), "weighted_squares", job, _task_ends(len(x)))
     return float(np.sqrt(total(sums)))
 
 
@@ -180,7 +176,7 @@ class Basis:
     def _run(self, kernel: str, count: int, numbers: Floats, x: Floats) -> None:
         addresses = np.array([vector.ctypes.data for vector in self._storage[:count]], np.int64)
         job = Struct("agf_basis_job", count=count, vectors=addresses, numbers=numbers, x=x)
-        run(source(x.dtype), kernel, job, _task_ends(self._length))
+        run(vectors_source(x.dtype), kernel, job, _task_ends(self._length))
 
     def clear(self) -> None:
         """The storage is kept for the next vectors."""

@@ -2,9 +2,11 @@
 
 import itertools
 import os
+import sys
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
@@ -85,3 +87,14 @@ def side_by_side(*jobs: Callable[[], Any]) -> list[Any]:
     with ThreadPoolExecutor(len(jobs) - 1, thread_name_prefix="agfgen") as pool:
         others = [pool.submit(job) for job in jobs[1:]]
         return [jobs[0](), *(other.result() for other in others)]
+
+
+@contextmanager
+def sharing_python() -> Iterator[None]:
+    """Python's threads take turns often. Beside pure Python, each call into numpy would otherwise wait for 5 ms."""
+    usual = sys.getswitchinterval()
+    sys.setswitchinterval(1e-4)
+    try:
+        yield
+    finally:
+        sys.setswitchinterval(usual)

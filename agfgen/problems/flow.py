@@ -6,13 +6,14 @@ from agfgen.arrays import Floats
 from agfgen.assembly.assemble import assemble
 from agfgen.domain.domain import Domain
 from agfgen.domain.measures import batches_of
-from agfgen.forms.arguments import FacetNormal
+from agfgen.forms.arguments import FacetNormal, TestFunction
 from agfgen.forms.data import Expression
 from agfgen.forms.form import Measure
 from agfgen.forms.operators import dot
 from agfgen.problems.conditions import Condition, Key, parts_of
 from agfgen.problems.problem import Result
 from agfgen.spaces.function import Function, snapshot
+from agfgen.spaces.space import FunctionSpace
 
 _CLOSED = 1e-7  # a mean normal this short is quadrature error on a closed surface
 
@@ -21,8 +22,14 @@ def _area(domain: Domain, parts: tuple[str, ...]) -> float:
     return sum(domain.boundary.parts[part].area for part in parts)
 
 
-def _integrals(vector: Expression, measure: Measure) -> Floats:
-    return np.array([assemble(entry * measure) for entry in vector])
+def _integrals(vector: Expression, measure: Measure, domain: Domain) -> Floats:
+    """All components in one pass, by testing with constants."""
+    constants = FunctionSpace(domain, "DP", 0, (domain.dim,))
+    form = dot(vector, TestFunction(constants)) * measure
+    if all(integral.vanishes for integral in form.integrals):
+        return np.zeros(domain.dim)
+    shares = assemble(form).reshape(-1, domain.dim)
+    return np.array([domain.mesh.total(column.sum()) for column in shares.T])
 
 
 def ambient_pressure(domain: Domain, conditions: list[Condition]) -> float:
@@ -98,9 +105,9 @@ class Flow(Result):
         net_normal = np.zeros(self.domain.dim)
         area = 0.0
         for number, _, measure in self._parts(name):
-            force -= _integrals(self._tractions[number], measure)
+            force -= _integrals(self._tractions[number], measure, self.domain)
             if self._ambient:
-                net_normal += _integrals(FacetNormal(self.domain), measure)
+                net_normal += _integrals(FacetNormal(self.domain), measure, self.domain)
                 area += _area(self.domain, measure.parts)
         return force + self._ambient * np.where(abs(net_normal) > _CLOSED * area, net_normal, 0)
 

@@ -5,7 +5,7 @@ from functools import cached_property
 
 from agfgen import checks
 from agfgen.domain.domain import Domain
-from agfgen.elements.element import MAX_ORDER
+from agfgen.elements.orders import MAX_ORDER
 from agfgen.errors import AgfgenError
 from agfgen.forms.arguments import CellSize, FacetNormal, TestFunctions, TrialFunctions
 from agfgen.forms.data import Data, Expression
@@ -22,6 +22,7 @@ from agfgen.problems.conditions import (
     parts_of,
 )
 from agfgen.problems.flow import Flow, ambient_pressure
+from agfgen.problems.foresight import foresee_flow
 from agfgen.problems.interfaces import Weights, surface_tension_load, warn_of_films
 from agfgen.problems.penalties import Penalties, usual_penalty
 from agfgen.problems.problem import Problem
@@ -269,6 +270,8 @@ class Stokes(Problem[Flow]):
         return sum((push * c.ds for c in self.conditions if c.kind == "traction"), Form(()))
 
     def _prepare(self) -> None:
+        if len(self.domain.materials) == len(self.domain.mesh.levels) == 1 and "forms" not in vars(self):
+            foresee_flow(self.domain.dim, self._order, self._extension, self.space.dim)
         self._viscosities.check()
         self._ambient.value = ambient_pressure(self.domain, self.conditions)
 

@@ -42,7 +42,7 @@ def _solve_linear(left: Form, right: Form, uh: object, options: Options) -> tupl
     if not space.parts == a.trial.parts == (L.test or space).parts == unknown_parts:
         raise AgfgenError("All test, trial and unknown functions of an equation must come from one and the same space.")
 
-    load_all([*a.sources, *L.sources])
+    load_all([*L.sources, *(source for integral in a.integrals for source in integral.coefficients.sources)])
     b = assemble_vector(L, space)
     assembly_seconds = time.perf_counter() - started
     system = system_for(left, a, options)

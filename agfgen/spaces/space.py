@@ -10,7 +10,8 @@ import numpy as np
 from agfgen import checks
 from agfgen.arrays import Flags, Floats
 from agfgen.domain.domain import Domain
-from agfgen.elements.element import MAX_ORDER, Element
+from agfgen.elements.element import Element
+from agfgen.elements.orders import MAX_ORDER
 from agfgen.errors import AgfgenError, brief, choices, warn
 from agfgen.forms.arguments import checked_domain
 from agfgen.forms.materials import check_materials

@@ -76,7 +76,7 @@ def _draw_streamlines(axes: "Axes", plane: Plane, function: Function, top_speed:
 
 def draw_field(axes: "Axes", plane: Plane, function: Function, name: str) -> None:
     colours, largest = _colour(axes, plane, function)
-    colours.set_rasterized(True)
+    colours.set(rasterized=True, in_layout=False)  # to measure it, matplotlib would make a path of each triangle
     width, height = plane.upper - plane.lower
     stretch = max(1, height / width)
     bar = axes.inset_axes((1 + 0.025 * stretch, 0, 0.03 * stretch, 1))

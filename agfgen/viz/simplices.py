@@ -129,9 +129,10 @@ def kuhn_corners(dim: int) -> Integers:
 def cut_simplices(
     depth: Depth, simplices: Polytopes, holds: Flags, box_to_piece: Integers, size: float
 ) -> tuple[Polytopes, Polytopes]:
-    """The simplices where the depth is negative, and those of its border, facing out. All `owners` index boxes of this size.
+    """The simplices where the depth is negative, and those of its border, facing out.
 
-    `holds` (simplices, corners) says where that is so at the corners, which are in lexicographic order.
+    All `owners` index boxes of this size. `holds` (simplices, corners) marks the corners that are kept,
+    which are in lexicographic order.
     """
     dim = simplices.corners.shape[2]
     least = 1e-12 * size**dim

@@ -3,10 +3,8 @@
 import numpy as np
 
 from agfgen.arrays import Floats, Integers
-from agfgen.codegen.source import plain_source
 from agfgen.jit.library import load
-
-WELDING = plain_source("viz/welding.c.j2")
+from agfgen.jit.staples import WELDING
 
 
 def weld(points: Floats, scale: float, owners: Integers | None = None) -> tuple[Integers, Integers]:

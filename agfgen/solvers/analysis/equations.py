@@ -10,6 +10,7 @@ from agfgen.arrays import DOUBLE, Flags, Floats
 from agfgen.assembly.integrals import PreparedForm
 from agfgen.assembly.operators import BlockOperator
 from agfgen.jit.library import load_all
+from agfgen.jit.staples import vectors_source
 from agfgen.linalg import vectors
 from agfgen.solvers.analysis.fields import Fields, Table
 from agfgen.solvers.analysis.saddle import Saddle, find_saddle
@@ -56,7 +57,7 @@ class Equations:
     unheld: BlockOperator  # `operator`, with holds on the specks alone
 
     def __init__(self, form: PreparedForm, operator: BlockOperator) -> None:
-        load_all([vectors.source(DOUBLE), *operator.sources(DOUBLE)])
+        load_all([vectors_source(DOUBLE), *operator.sources(DOUBLE)])
         self.form = form
         self.space = operator.test
         self.operator = operator

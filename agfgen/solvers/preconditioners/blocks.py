@@ -9,10 +9,11 @@ from agfgen.arrays import Floats, Precision
 from agfgen.assembly.assemble import assemble_operator
 from agfgen.assembly.integrals import PreparedForm
 from agfgen.assembly.operators import BlockOperator, Operator
-from agfgen.assembly.parts import SparsePart, rounded, sparse_source
+from agfgen.assembly.parts import SparsePart, rounded
 from agfgen.forms.arguments import TestFunction, TrialFunction
 from agfgen.forms.form import dx
 from agfgen.jit.library import load_all
+from agfgen.jit.staples import patches_source, sparse_source, vectors_source
 from agfgen.linalg import vectors
 from agfgen.linalg.failures import NotPositiveError
 from agfgen.linalg.preconditioned import Apply
@@ -25,7 +26,6 @@ from agfgen.solvers.analysis.scaling import noise
 from agfgen.solvers.preconditioners.bubbles import bubble_solver
 from agfgen.solvers.preconditioners.darcy import darcy_solver
 from agfgen.solvers.preconditioners.multigrid import VCycle
-from agfgen.solvers.preconditioners.patches import patches_source
 from agfgen.solvers.preconditioners.sawtooth import sawteeth
 from agfgen.solvers.preconditioners.smoother import Smoother
 from agfgen.solvers.protocols import Preconditioner
@@ -178,13 +178,11 @@ def _saddle_point(equations: Equations, saddle: Saddle, joint: bool, precision: 
 
 def _load_kernels(operator: BlockOperator, joint: bool, precision: Precision) -> None:
     """All at once, so that any that are new are compiled side by side."""
-    counts_of_copies = {1}
-    for i, row in enumerate(operator.blocks):
-        counts_of_copies |= {row[i].copies, row[i].test.components}
-    sources = [sparse_source(copies, precision) for copies in counts_of_copies]
+    blocks = [row[i] for i, row in enumerate(operator.blocks)]
+    sources = [sparse_source(copies, precision) for block in blocks for copies in (block.copies, block.test.components)]
     if not joint:
-        sources += [patches_source(copies, precision) for copies in counts_of_copies]
-    load_all([*sources, vectors.source(precision), *operator.sources(precision)])
+        sources += [patches_source(block.copies, precision) for block in blocks if block.test.continuous]
+    load_all([*sources, vectors_source(precision), *operator.sources(precision)])
 
 
 def multigrid_for(equations: Equations, joint: bool, precision: Precision) -> Preconditioner:

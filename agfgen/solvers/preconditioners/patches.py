@@ -10,10 +10,10 @@ from agfgen.arrays import SINGLE, Flags, Floats, Integers, Precision
 from agfgen.assembly.gather import rows_struct, sparse_struct
 from agfgen.assembly.operators import Operator
 from agfgen.assembly.parts import SparsePart, unknowns_at
-from agfgen.assembly.sharing import SPLIT, Ghosts, global_numbers
-from agfgen.codegen.source import Source, plain_source
+from agfgen.assembly.sharing import Ghosts, global_numbers
 from agfgen.domain.cut_mesh import CutMesh
 from agfgen.jit.library import Struct, ffi
+from agfgen.jit.staples import SPLIT, patches_source
 from agfgen.jit.team import balanced_ends, run
 from agfgen.linalg import vectors
 from agfgen.linalg.distributed import complete_rows
@@ -23,10 +23,6 @@ from agfgen.mesh.colouring import Blocks, blocks
 from agfgen.spaces.space import FunctionSpace
 
 _PATCH_CELLS = {2: 16, 3: 4}  # along each side
-
-
-def patches_source(copies: int, precision: Precision) -> Source:
-    return plain_source("linalg/patches.c.j2", copies=copies, split=SPLIT, single=precision == SINGLE)
 
 
 def _blocks(mesh: CutMesh, pieces: Integers, staggered: bool) -> Blocks:
