@@ -13,6 +13,7 @@ FLOW = {"iterations": "d", "velocity L2": ".1e", "velocity H1": ".1e", "pressure
 CASES = {
     "popcorn": (("stokes", 3, 32, 2), "ngsxfem", ("ngsxfem", 3, 32), FLOW),
     "circle": (("stokes", 2, 256, 2), "ngsxfem", ("ngsxfem", 2, 256), FLOW),
+    "bed": (("bed", 24), "peclet-flow", ("peclet_bed", 72), {"error": ".1e"}),
     "poisson": (("poisson", 32), "mlhp", ("finite_cell", 32), {"L2 error": ".1e"}),
     "inclusion": (("inclusion", 32), "ngsxfem", ("ngsxfem_inclusion", 32, "local"), {"L2 error": ".1e"}),
 }
@@ -41,6 +42,8 @@ def main(case: str, peer_python: str, repeats: int) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("case", choices=CASES)
-    parser.add_argument("--peer-python", default=sys.executable, help="an interpreter that has xfem, mlhp and mkl")
+    parser.add_argument(
+        "--peer-python", default=sys.executable, help="an interpreter that has xfem, mlhp, mkl and peclet-flow"
+    )
     parser.add_argument("--repeats", type=int, default=4)
     main(**vars(parser.parse_args()))

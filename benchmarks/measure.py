@@ -23,7 +23,9 @@ def measure(
     command = [*["mpiexec", "-n", str(ranks)] * (ranks > 0), python, "-m", module, *map(str, arguments)]
     done = subprocess.run(command, cwd=ROOT, env=os.environ | settings, capture_output=True, text=True)
     if done.returncode:
-        sys.exit(f"{' '.join(command)} failed. Peers need `pip install xfem mlhp mkl`.\n{done.stderr[-1500:]}")
+        sys.exit(
+            f"{' '.join(command)} failed. Peers need `pip install xfem mlhp mkl peclet-flow`.\n{done.stderr[-1500:]}"
+        )
     return json.loads(done.stdout.splitlines()[-1])
 
 

@@ -1,10 +1,15 @@
-"""Times agfgen on one problem: stokes DIM CELLS ORDER, poisson CELLS or inclusion CELLS. Prints one JSON line."""
+"""Times agfgen on one problem: stokes DIM CELLS ORDER, or poisson, inclusion or bed with CELLS. Prints JSON."""
 
+import functools
+import itertools
 import json
+import operator
 import sys
 import time
+import warnings
 from typing import Any
 
+import numpy as np
 import pyamg  # noqa: F401  agfgen imports it on first use, and no side's time includes imports
 import sympy as sp
 from sympy.abc import x, y, z
@@ -13,6 +18,8 @@ import agfgen as ag
 from agfgen import dI, dot, ds, dx, grad
 from agfgen.parallel import world
 from benchmarks.measure import peak_megabytes
+from benchmarks.peers.bed import PERMEABILITY, centres
+from benchmarks.peers.bed import RADIUS as BED_RADIUS
 from benchmarks.peers.inclusion import CENTRE, CONTRAST, RADIUS, temperatures
 from examples import manufactured
 
@@ -71,7 +78,19 @@ def inclusion(cells: int) -> dict[str, Any]:
     return info | result | {"L2 error": ag.errornorm(ag.ByMaterial({"core": inside, "*": outside}), uh)}
 
 
+def bed(cells: int) -> dict[str, Any]:
+    """The permeability of a periodic bed. Each sphere that crosses a face of the box has an image at the other."""
+    images = (centres()[:, None] + list(itertools.product((-1, 0, 1), repeat=3))).reshape(-1, 3)
+    in_box = images[np.all(abs(images - 0.5) < 0.5 + BED_RADIUS, axis=1)]
+    warnings.simplefilter("ignore", ag.AgfgenWarning)  # of the narrow gaps
+    info = {}
+    started = time.perf_counter()
+    spheres = functools.reduce(operator.or_, (ag.Ball(centre, BED_RADIUS) for centre in in_box))
+    domain = ag.Domain(ag.Grid((0, 0, 0), (1, 1, 1), cells, periodic="xyz"), ~spheres)
+    error = abs(ag.permeability(domain, "x", info=info) / PERMEABILITY - 1)
+    return info | {"seconds": time.perf_counter() - started, "MB": peak_megabytes(), "error": error}
+
+
 if __name__ == "__main__":
-    print(
-        json.dumps({"stokes": stokes, "poisson": poisson, "inclusion": inclusion}[sys.argv[1]](*map(int, sys.argv[2:])))
-    )
+    problem = {"stokes": stokes, "poisson": poisson, "inclusion": inclusion, "bed": bed}[sys.argv[1]]
+    print(json.dumps(problem(*map(int, sys.argv[2:]))))

@@ -182,6 +182,19 @@ int64_t agf_number_nodes(const agf_numbering *numbering, int64_t *counts, int32_
 int64_t agf_weld(int64_t count, int32_t dim, const double *points, double scale, const int32_t *owners, int64_t *firsts,
                  int64_t *groups);
 
+typedef struct {
+    int32_t width, height, channels;
+    float *pixels; /* [height][width][channels] */
+} agf_raster;
+
+/* Sets the pixels in triangles from `values`, [points][channels], at their corners. */
+void agf_fill_triangles(const agf_raster *raster, int64_t count, const int32_t *triangles, const double *points,
+                        const double *values);
+/* Raises each pixel to the share of it that a line covers. */
+void agf_stroke_segments(const agf_raster *raster, int64_t count, const double *segments, double thickness);
+/* Of the velocity in channels 1 and 2: segments that point downstream, and the number of each one's line. */
+int64_t agf_streamlines(const agf_raster *flow, double spacing, int64_t room, double *segments, int32_t *lines);
+
 /* ---- Linear algebra. A vector holds all components of a node together. ---- */
 
 typedef struct {

@@ -15,7 +15,9 @@ from agfgen.parallel.threads import sharing_python, side_by_side
 from agfgen.problems.problem import Result
 from agfgen.spaces.function import Function
 from agfgen.viz.paraview.writing import SUFFIX, write_fields
-from agfgen.viz.plotting import plot, save_png
+from agfgen.viz.planes import DPI, IS_DIVIDED
+from agfgen.viz.plotting import plot
+from agfgen.viz.sketch.page import save_sketch
 
 
 class Results:
@@ -47,8 +49,11 @@ class Results:
 
         def draw() -> None:
             with console.stage("draw", "drawing"):
-                figure = plot(subject)
-                world.on_first(lambda: save_png(figure, aside("png")))
+                if isinstance(subject, Result) and not IS_DIVIDED:
+                    save_sketch(aside("png"), subject.fields)
+                else:
+                    figure = plot(subject)
+                    world.on_first(lambda: figure.savefig(aside("png"), dpi=DPI, bbox_inches="tight"))
 
         with interrupts.unwinding(), ExitStack() as pending:
             with console.stage("write", "writing"), sharing_python():

@@ -7,7 +7,7 @@ from agfgen.parallel import world
 SPLIT = world.SIZE > 1  # whether kernels must reach other ranks' entries
 
 TEAM = plain_source("linalg/team.c.j2")
-WELDING = plain_source("viz/welding.c.j2")
+OUTPUT = plain_source("viz/output.c.j2")
 
 
 def gather_source(rows: int, columns: int) -> Source:
@@ -32,5 +32,5 @@ STAPLES = [
     TEAM,
     *(vectors_source(precision) for precision in (DOUBLE, SINGLE)),
     *(sparse_source(1, precision) for precision in (DOUBLE, SINGLE)),
-    WELDING,
+    OUTPUT,
 ]

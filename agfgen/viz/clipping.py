@@ -8,6 +8,7 @@ import numpy as np
 from agfgen.arrays import Flags, Floats, Integers, new_numbers
 from agfgen.domain.cut_mesh import CutMesh
 from agfgen.domain.locating import depths_outside
+from agfgen.parallel.threads import parallel_map, spans
 from agfgen.viz.simplices import Depth, Polytopes, cut_simplices, kuhn_corners, lattice, normals
 from agfgen.viz.transitions import Transitions, as_simplices
 
@@ -19,6 +20,7 @@ INTERFACE = -2
 _TOLERANCE = {2: 0.002, 3: 0.02}  # cells; how far a drawn wall may be from the true one
 _FINEST_SWEEP = {2: 1 / 32, 3: 1 / 8}  # cells; the smallest boxes with which a whole cell is searched for thin parts
 _SMALLEST = 2.0**-12  # cells; no box is halved below this
+_BOXES_AT_ONCE = 4000  # on one thread
 _SPARE_BOXES = 100_000  # bounds the work on rough walls
 
 
@@ -50,6 +52,23 @@ class _Search(NamedTuple):
         is_kept_hint = kept[self.hint_to_box]
         hint_to_box = new_numbers(kept)[self.hint_to_box[is_kept_hint]]
         return _Search(self.pieces[kept], self.origins[kept], self.size, self.hints[is_kept_hint], hint_to_box)
+
+
+class _Attempt(NamedTuple):
+    """The boxes of a search, as they are clipped without halving. The `owners` of the simplices are those boxes."""
+
+    search: _Search
+    boxes: Polytopes
+    is_full: Flags  # (boxes,), as are the last two
+    simplices: Polytopes
+    border: Polytopes
+    is_rough: Flags
+    hides_wall: Flags
+
+    def less(self, again: Flags) -> Clipped:
+        """What is finished, if some boxes are to be halved."""
+        kept = (each[~again[each.owners]].owned_by(self.search.pieces) for each in (self.simplices, self.border))
+        return Clipped(self.boxes[self.is_full & ~again], *kept)
 
 
 def embedded(places: Floats, section: Section) -> Floats:
@@ -181,8 +200,7 @@ class Clipper:
         all_holds = np.concatenate([plain_holds, other_holds.reshape(-1, dim + 1)])
         return cut_simplices(depth, simplices, all_holds, boxes.owners, size)
 
-    def _clip_once(self, depth: Depth, search: _Search, section: Section, spare: int) -> tuple[Clipped, Flags]:
-        """What is finished, and which boxes to halve. Those make at most `spare` new ones."""
+    def _attempt(self, depth: Depth, search: _Search, section: Section) -> _Attempt:
         dim = search.origins.shape[1]
         boxes = Polytopes(search.pieces, search.origins[:, None] + search.size * lattice(2, dim))
         holds = depth(np.repeat(search.pieces, 2**dim), boxes.corners.reshape(-1, dim)).reshape(-1, 2**dim) < 0
@@ -197,11 +215,22 @@ class Clipper:
         hides_wall[asked[(depth(search.pieces[asked], search.hints[is_asked]) < 0) != is_full[asked]]] = True
         is_rough = hides_wall | (search.size > self._widest_boxes[search.pieces])
         is_rough[self._astray(depth, search, border)] = True
-        affordable = [wish for wish in (is_rough, hides_wall) if wish.sum() * 2**dim <= spare]
-        again = affordable[0] if affordable and search.size > _SMALLEST else np.zeros_like(is_rough)
+        return _Attempt(search, boxes, is_full, simplices, border, is_rough, hides_wall)
 
-        finished = (each[~again[each.owners]].owned_by(search.pieces) for each in (simplices, border))
-        return Clipped(boxes[is_full & ~again], *finished), again
+    def _clip_once(self, depth: Depth, search: _Search, section: Section, spare: int) -> tuple[list[Clipped], Flags]:
+        """What is finished, and which boxes to halve. Those make at most `spare` new ones."""
+        numbers = np.arange(len(search.pieces))
+
+        def attempt(span: tuple[int, int]) -> _Attempt:
+            return self._attempt(depth, search.only((span[0] <= numbers) & (numbers < span[1])), section)
+
+        shares = spans(len(numbers), max(_BOXES_AT_ONCE, len(numbers) // 16))
+        attempts = parallel_map(attempt, shares)
+        is_rough = np.concatenate([each.is_rough for each in attempts])
+        hides_wall = np.concatenate([each.hides_wall for each in attempts])
+        affordable = [wish for wish in (is_rough, hides_wall) if wish.sum() * 2 ** search.origins.shape[1] <= spare]
+        again = affordable[0] if affordable and search.size > _SMALLEST else np.zeros_like(is_rough)
+        return [each.less(again[start:stop]) for each, (start, stop) in zip(attempts, shares, strict=True)], again
 
     def clip(self, pieces: Integers, parts: int, section: Section, depth: Depth | None = None) -> Clipped:
         """Splits a section of each piece into `parts` along each axis, and keeps what is in the domain."""
@@ -217,7 +246,7 @@ class Clipper:
         rounds: list[Clipped] = []
         while len(search.pieces):
             finished, again = self._clip_once(depth_in_section, search, section, spare)
-            rounds.append(finished)
+            rounds += finished
             search = search.only(again).split(2)
             spare -= len(search.pieces)
         joined = map(Polytopes.joined, zip(*rounds, strict=True))

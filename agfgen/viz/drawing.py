@@ -5,9 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from agfgen.arrays import Floats, Integers
-from agfgen.spaces.evaluation import Evaluator
 from agfgen.spaces.function import Function
-from agfgen.viz.planes import IS_DIVIDED, Plane, drawn_rows
+from agfgen.viz.planes import IS_DIVIDED, Plane, as_shown, colour_range, drawn_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,16 +32,6 @@ def draw_walls(axes: "Axes", plane: Plane) -> None:
     _lines(axes, plane.walls).set(color="black", linewidth=0.9, label="_boundary", zorder=3)
 
 
-def _colour_range(known: Floats, is_scalar: bool) -> tuple[float, float]:
-    low = float(known.min()) if is_scalar else 0.0
-    high = float(known.max())
-    if high - low > 1e-10 * abs(high):
-        return low, high
-    # A constant, whose rounding would otherwise fill the colour scale.
-    margin = (abs(high) or 1) / 10
-    return low - margin if is_scalar else low, high + margin
-
-
 def _colour(axes: "Axes", plane: Plane, function: Function) -> tuple["Collection", float]:
     """The coloured area, and the largest value shown. Under MPI it is a raster, whose size the grid does not set."""
     from matplotlib.tri import Triangulation
@@ -50,18 +39,16 @@ def _colour(axes: "Axes", plane: Plane, function: Function) -> tuple["Collection
     if IS_DIVIDED:
         across, up, points = plane.raster(_PIXELS)
         values = function.at(points.reshape(-1, plane.domain.dim), outside=np.nan).reshape(len(across) ** 2, -1)
+        shown = as_shown(values)
     else:
-        values = Evaluator(function.storage).in_pieces(plane.tessellation.pieces, plane.tessellation.places)
-        is_absent = ~function.space.lives_in[plane.domain.mesh.materials[plane.tessellation.pieces]]
-        values[is_absent] = np.nan
-    is_scalar = values.shape[1] == 1
-    shown = values[:, 0] if is_scalar else np.linalg.norm(values, axis=1)
-    known = shown[np.isfinite(shown)] if np.isfinite(shown).any() else np.zeros(1)
-    low, high = _colour_range(known, is_scalar)
+        values, shown = plane.values_of(function)
+    low, high = colour_range(shown, is_scalar=values.shape[1] == 1)
+    largest = float(np.nanmax(shown, initial=0))
     if IS_DIVIDED:
-        return axes.pcolormesh(across, up, shown.reshape(len(up), -1), vmin=low, vmax=high), known.max()
-    triangles = Triangulation(plane.points[:, 0], plane.points[:, 1], plane.triangles, is_absent[plane.triangles[:, 0]])
-    return axes.tripcolor(triangles, shown, shading="gouraud", vmin=low, vmax=high), known.max()
+        return axes.pcolormesh(across, up, shown.reshape(len(up), -1), vmin=low, vmax=high), largest
+    is_absent = np.isnan(shown[plane.triangles[:, 0]])
+    triangles = Triangulation(plane.points[:, 0], plane.points[:, 1], plane.triangles, is_absent)
+    return axes.tripcolor(triangles, shown, shading="gouraud", vmin=low, vmax=high), largest
 
 
 def _draw_streamlines(axes: "Axes", plane: Plane, function: Function, top_speed: float) -> None:

@@ -10,12 +10,15 @@ from agfgen.domain.locating import ON_WALL
 from agfgen.errors import AgfgenError
 from agfgen.forms.terminals import AXES
 from agfgen.parallel import world
+from agfgen.spaces.evaluation import Evaluator
+from agfgen.spaces.function import Function
 from agfgen.viz.clipping import INTERIOR, Section, embedded
 from agfgen.viz.simplices import lattice
 from agfgen.viz.tessellation import Layer, tessellate_layers
 
 _DETAIL = 200  # cells are split until the picture has about this many squared
 
+DPI = 150  # of the pictures that the command saves
 IS_DIVIDED = world.SIZE > 1  # whether the domain is on several ranks, of which only the first draws
 IS_DRAWN_HERE = world.RANK == 0
 
@@ -23,6 +26,22 @@ IS_DRAWN_HERE = world.RANK == 0
 def drawn_rows(rows: Floats) -> Floats:
     """The rank that draws gets all ranks' rows, and the others none."""
     return np.concatenate([rows[:0], *world.collect_on_first(rows)])
+
+
+def as_shown(values: Floats) -> Floats:
+    """A scalar as it is, and anything else by its magnitude. Each row of `values` is one."""
+    return values[:, 0] if values.shape[1] == 1 else np.linalg.norm(values, axis=1)
+
+
+def colour_range(shown: Floats, is_scalar: bool) -> tuple[float, float]:
+    known = shown[np.isfinite(shown)] if np.isfinite(shown).any() else np.zeros(1)
+    low = float(known.min()) if is_scalar else 0.0
+    high = float(known.max())
+    if high - low > 1e-10 * abs(high):
+        return low, high
+    # A constant, whose rounding would otherwise fill the colour scale.
+    margin = (abs(high) or 1) / 10
+    return low - margin if is_scalar else low, high + margin
 
 
 def _checked_slice(domain: Domain, where: dict[str, float]) -> tuple[int, float]:
@@ -123,6 +142,25 @@ class Plane:
         self.triangles = np.concatenate([np.zeros((0, 3), int), *fans])
         lines = [block.corners for block in self.tessellation.blocks if block.kind == "line"]
         self.walls = drawn_rows(self.points[np.concatenate([np.zeros((0, 2), int), *lines])])
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether its panels go one above another."""
+        width, height = self.upper - self.lower
+        return bool(width > 1.4 * height)
+
+    @property
+    def inches(self) -> Floats:
+        """The width and height of a panel."""
+        extent = self.upper - self.lower
+        return np.maximum(extent * min(7.5 / extent[0], 4 / extent[1]), 1)
+
+    def values_of(self, function: Function) -> tuple[Floats, Floats]:
+        """(points, components), and `as_shown`. They are NaN in materials that the function does not live on."""
+        pieces = self.tessellation.pieces
+        values = Evaluator(function.storage).in_pieces(pieces, self.tessellation.places)
+        values[~function.space.lives_in[self.domain.mesh.materials[pieces]]] = np.nan
+        return values, as_shown(values)
 
     def raster(self, count: int) -> tuple[Floats, Floats, Floats]:
         """Evenly spaced lines along the picture's two axes, and their crossings as points in space."""

@@ -1,7 +1,6 @@
 """`plot`: fields, results and domains as matplotlib figures. matplotlib is slow to import, so that waits for a call."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,9 +16,6 @@ from agfgen.viz.planes import IS_DRAWN_HERE, Plane
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-_DPI = 150
-_MARGIN = 15  # pixels
 
 
 def _panels(thing: object) -> Mapping[str, Function | Domain]:
@@ -53,11 +49,8 @@ def _checked_axes(axes: object, count: int) -> list["Axes"]:
 def _new_axes(plane: Plane, count: int) -> list["Axes"]:
     from matplotlib import pyplot
 
-    extent = plane.upper - plane.lower
-    is_wide = extent[0] > 1.4 * extent[1]
-    inches = np.maximum(extent * min(7.5 / extent[0], 4 / extent[1]), 1)
-    width, height = inches + np.array([2.4, 0.9])  # with the labels and the colour bar
-    rows, columns = (count, 1) if is_wide else (1, count)
+    width, height = plane.inches + np.array([2.4, 0.9])  # with the labels and the colour bar
+    rows, columns = (count, 1) if plane.is_wide else (1, count)
     figure = pyplot.figure(figsize=(columns * width, rows * height), layout="compressed")
     return list(figure.subplots(rows, columns, squeeze=False).ravel())
 
@@ -121,21 +114,3 @@ def plot(
     if not IS_DRAWN_HERE:  # its picture is empty, and must not replace that of the first rank
         vars(figure)["savefig"] = lambda *arguments, **options: None
     return figure
-
-
-def save_png(figure: "Figure", path: Path) -> None:
-    """Cropped to its content. It draws once, where `savefig` would lay the figure out three times."""
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
-    from PIL import Image
-
-    figure.set_dpi(_DPI)
-    canvas = FigureCanvasAgg(figure)
-    canvas.draw()
-    pixels = np.asarray(canvas.buffer_rgba())
-    as_numbers = pixels.view(np.uint32)[:, :, 0]
-    is_drawn = as_numbers != as_numbers[0, 0]
-    rows, columns = (np.flatnonzero(is_drawn.any(axis=axis)) for axis in (1, 0))
-    cropped = pixels[
-        max(rows[0] - _MARGIN, 0) : rows[-1] + _MARGIN, max(columns[0] - _MARGIN, 0) : columns[-1] + _MARGIN
-    ]
-    Image.fromarray(cropped).convert("RGB").save(path, "PNG", dpi=(_DPI, _DPI), compress_level=2)

@@ -28,7 +28,8 @@ class Polytopes:
         return len(self.owners)
 
     def __getitem__(self, keep: Selection) -> "Polytopes":
-        return Polytopes(self.owners[keep], self.corners[keep])
+        rows = np.arange(len(self))[keep]
+        return Polytopes(self.owners[rows], self.corners.take(rows, axis=0))  # several times quicker than indexing
 
     @property
     def centres(self) -> Floats:

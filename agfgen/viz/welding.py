@@ -4,7 +4,7 @@ import numpy as np
 
 from agfgen.arrays import Floats, Integers
 from agfgen.jit.library import load
-from agfgen.jit.staples import WELDING
+from agfgen.jit.staples import OUTPUT
 
 
 def weld(points: Floats, scale: float, owners: Integers | None = None) -> tuple[Integers, Integers]:
@@ -16,5 +16,5 @@ def weld(points: Floats, scale: float, owners: Integers | None = None) -> tuple[
     groups = np.empty(len(points), np.int64)
     owners = None if owners is None else owners.astype(np.int32, copy=False)
     points = np.ascontiguousarray(points, float)
-    count = load(WELDING).weld(*points.shape, points, scale, owners, firsts, groups)
+    count = load(OUTPUT).weld(*points.shape, points, scale, owners, firsts, groups)
     return firsts[:count], groups
