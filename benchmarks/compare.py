@@ -43,7 +43,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("case", choices=CASES)
     parser.add_argument(
-        "--peer-python", default=sys.executable, help="an interpreter that has xfem, mlhp, mkl and peclet-flow"
+        "--peer-python", default=sys.executable, help="an interpreter that has the peers"
     )
     parser.add_argument("--repeats", type=int, default=4)
     main(**vars(parser.parse_args()))

@@ -24,7 +24,7 @@ def measure(
     done = subprocess.run(command, cwd=ROOT, env=os.environ | settings, capture_output=True, text=True)
     if done.returncode:
         sys.exit(
-            f"{' '.join(command)} failed. Peers need `pip install xfem mlhp mkl peclet-flow`.\n{done.stderr[-1500:]}"
+            f"{' '.join(command)} failed. docs/performance.md lists what the peers need.\n{done.stderr[-1500:]}"
         )
     return json.loads(done.stdout.splitlines()[-1])
 

@@ -60,22 +60,30 @@ static inline __attribute__((always_inline)) void
 contract(const workspace *w, int axis, const int32_t *orders, double scale, int outer, int inner,
          const double *restrict in, double *restrict out)
 {
+    typedef double four __attribute__((vector_size(32), aligned(8), may_alias));
     const int size = w->size[axis];
+    double pairs[MAX_LINE][PAIRS];
     for (int p = 0; p < size; p++) {
         const double *test = w->test[axis][orders[axis]][p], *trial = w->trial[axis][orders[DIM + axis]][p];
-        double pairs[PAIRS];
         for (int i = 0; i < TEST_LINE; i++)
-            for (int j = 0; j < TRIAL_LINE; j++) pairs[i * TRIAL_LINE + j] = scale * test[i] * trial[j];
-        for (int o = 0; o < outer; o++) {
-            const double *from = in + (o * size + p) * inner;
-            double *to = out + o * PAIRS * inner;
-            if (inner == 1)
-#pragma omp simd
-                for (int pair = 0; pair < PAIRS; pair++) to[pair] += pairs[pair] * *from;
-            else
-                for (int pair = 0; pair < PAIRS; pair++)
-#pragma omp simd
-                    for (int k = 0; k < inner; k++) to[pair * inner + k] += pairs[pair] * from[k];
+            for (int j = 0; j < TRIAL_LINE; j++) pairs[p][i * TRIAL_LINE + j] = scale * test[i] * trial[j];
+    }
+    for (int o = 0; o < outer; o++, in += size * inner, out += PAIRS * inner) {
+        for (int k = 0; k + 4 <= inner; k += 4) {
+            four sums[PAIRS] = {0};
+            for (int p = 0; p < size; p++)
+#pragma GCC unroll 16
+                for (int pair = 0; pair < PAIRS; pair++) sums[pair] += pairs[p][pair] * *(const four *)(in + p * inner + k);
+#pragma GCC unroll 16
+            for (int pair = 0; pair < PAIRS; pair++) *(four *)(out + pair * inner + k) += sums[pair];
+        }
+        for (int k = inner / 4 * 4; k + 1 <= inner; k += 1) {
+            double sums[PAIRS] = {0};
+            for (int p = 0; p < size; p++)
+#pragma GCC unroll 16
+                for (int pair = 0; pair < PAIRS; pair++) sums[pair] += pairs[p][pair] * *(const double *)(in + p * inner + k);
+#pragma GCC unroll 16
+            for (int pair = 0; pair < PAIRS; pair++) *(double *)(out + pair * inner + k) += sums[pair];
         }
     }
 }

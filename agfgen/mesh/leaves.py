@@ -60,6 +60,8 @@ class Leaves:
         return len(self.levels)
 
     def __getitem__(self, rows: Selection) -> "Leaves":
+        if isinstance(rows, np.ndarray) and rows.dtype != bool:  # for which `take` is several times quicker
+            return Leaves(self.grid, self.levels[rows], self.positions.take(rows, axis=0))
         return Leaves(self.grid, self.levels[rows], self.positions[rows])
 
     @cached_property

@@ -72,6 +72,11 @@ class IterativeSolver:
         self.preconditioner.apply(self.equations.balance(residual), out)
         return self.equations.centre(out)
 
+    def _precondition_product(self, x: Floats, scratch: Floats, out: Floats) -> None:
+        assert self.preconditioner.after_product
+        self.preconditioner.after_product(x, scratch, out)
+        self.equations.centre(out)
+
     def _evened(self, sizes: Sizes) -> Table:
         """The gross sizes, but in the proportions that suit the preconditioner where they are not far from those."""
         weighed = sizes.gross * self.preconditioner.weights
@@ -93,7 +98,10 @@ class IterativeSolver:
         if sizes is not None:
             weighed = self._evened(sizes) * self.preconditioner.weights
             weights *= equations.fields.spread(weighed.max() / np.where(weighed > 0, weighed, weighed.max()))
-        fused = None if equations.null or self.is_borrowed else self.preconditioner.after_product
+        # A product has no net source but for rounding and holds. In double precision, those are worth taking off.
+        needs_balance = equations.null and self.preconditioner.precision != SINGLE
+        is_fused = self.preconditioner.after_product and not needs_balance and not self.is_borrowed
+        fused = self._precondition_product if is_fused else None
         weights = weights.astype(self.preconditioner.precision, copy=False)
         return PreconditionedOperator(equations.operator.apply, self._precondition, fused, weights)
 
