@@ -42,8 +42,6 @@ def main(case: str, peer_python: str, repeats: int) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("case", choices=CASES)
-    parser.add_argument(
-        "--peer-python", default=sys.executable, help="an interpreter that has the peers"
-    )
+    parser.add_argument("--peer-python", default=sys.executable, help="an interpreter that has the peers")
     parser.add_argument("--repeats", type=int, default=4)
     main(**vars(parser.parse_args()))

@@ -23,9 +23,7 @@ def measure(
     command = [*["mpiexec", "-n", str(ranks)] * (ranks > 0), python, "-m", module, *map(str, arguments)]
     done = subprocess.run(command, cwd=ROOT, env=os.environ | settings, capture_output=True, text=True)
     if done.returncode:
-        sys.exit(
-            f"{' '.join(command)} failed. docs/performance.md lists what the peers need.\n{done.stderr[-1500:]}"
-        )
+        sys.exit(f"{' '.join(command)} failed. docs/performance.md lists what the peers need.\n{done.stderr[-1500:]}")
     return json.loads(done.stdout.splitlines()[-1])
 
 

@@ -171,13 +171,12 @@ def _joined(parts: list[Tessellation], dim: int) -> Tessellation:
 def tessellate(mesh: CutMesh, parts: int, quadratic: bool) -> Tessellation:
     """A rank's own pieces, each split into `parts` along each axis. Where levels change, both sides share points.
 
-    If fields are at most `quadratic`, each whole cell of a uniform grid stays one cell of that order.
+    With 2 parts, each whole cell may stay one `quadratic` cell, which has the same points.
     """
     pieces = np.flatnonzero(mesh.owned)
     if not len(pieces):
         return _joined([], mesh.dim)
     clipper = Clipper(mesh, Transitions(mesh, parts))
-    quadratic = quadratic and not mesh.forest.depth
     return _tessellated(clipper, Layer(pieces, parts, {}), with_interfaces=False, quadratic=quadratic)
 
 

@@ -251,3 +251,11 @@ def test_the_manual_holds_valid_cases(read):
     assert read(whole + shapes).shape.wall_names == ("channel", "cylinder", "vane", "nose")
     assert read(whole + materials, cells=64).domain().materials == ["oil", "bulk"]
     assert read(whole + refinements, cells=32).domain().mesh.levels == [0, 1, 2, 3]
+
+
+def test_a_large_open_flow_needs_less_memory_than_one_that_is_all_wall(read, monkeypatch):
+    monkeypatch.setattr(memory, "usable_memory", lambda: 10**10)
+    grid = "[grid]\nlower = [0, 0, 0]\nupper = [1, 1, 1]\ncells = 90\n"  # 20 million unknowns
+    assert read(grid).grid.cells == (90, 90, 90)
+    with pytest.raises(AgfgenError, match="grid.cells: .* GB"):
+        read(f'{grid}[[solid]]\nlevel_set = "sin(40*x) + 0.5"')

@@ -8,7 +8,7 @@ from math import pi
 from pathlib import Path
 
 import pytest
-from matplotlib.figure import Figure
+from PIL.Image import Image
 
 from agfgen.cli import main
 
@@ -140,12 +140,12 @@ def foreground():
 
 
 def test_ctrl_c_while_writing_keeps_earlier_results(command, monkeypatch, tmp_path, foreground):
-    def interrupted(figure, path, **options):
+    def interrupted(page, path, *arguments, **options):
         path.write_text("half")
         signal.raise_signal(signal.SIGINT)
 
     before = earlier_results(tmp_path / "out")
-    monkeypatch.setattr(Figure, "savefig", interrupted)
+    monkeypatch.setattr(Image, "save", interrupted)
     assert command("run", CYLINDER, "--cells", 32)[:2] == (130, "")
     assert contents("out") == before and signal.getsignal(signal.SIGINT) is signal.default_int_handler
 

@@ -12,6 +12,7 @@ from vtu_files import File
 
 from agfgen import AgfgenError, Ball, Box, Cylinder, Domain, Function, FunctionSpace, Grid, HalfSpace, write
 from agfgen.io.atomic import whole_file
+from agfgen.viz.paraview import vtu
 
 pytestmark = pytest.mark.filterwarnings("ignore::agfgen.AgfgenWarning")  # many shapes here are thin on purpose
 
@@ -243,13 +244,13 @@ def test_bad_input_is_refused_and_writes_nothing(call, message, disc, tmp_path, 
     "failure, raised", [(KeyboardInterrupt(), KeyboardInterrupt), (OSError(28, "Full"), AgfgenError)]
 )
 def test_failed_step_keeps_the_old_files(failure, raised, tmp_path, disc, monkeypatch):
-    def fail(path, content):
-        path.write_text("half")
+    def fail(file, section, arrays):
+        file.write(b"half")
         raise failure
 
     write(tmp_path / "a.pvd", time=0, domain=disc)
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
-    monkeypatch.setattr(meshio.vtu, "write", fail)
+    monkeypatch.setattr(vtu, "write_arrays", fail)
     with pytest.raises(raised):
         write(tmp_path / "a.pvd", time=-1, domain=disc)
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
@@ -265,3 +266,29 @@ def test_whole_file_makes_folders_and_names_what_is_in_its_way(tmp_path):
             temporary.write_text("other")
     assert sorted(tmp_path.rglob("*")) == [path.parent, path]
     assert path.read_text() == "whole"
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_vtk_interpolates_a_quadratic_field_exactly_in_whole_cells(dim, tmp_path):
+    from vtkmodules.util.numpy_support import numpy_to_vtk, vtk_to_numpy
+    from vtkmodules.vtkCommonCore import vtkPoints
+    from vtkmodules.vtkCommonDataModel import vtkPolyData
+    from vtkmodules.vtkFiltersCore import vtkProbeFilter
+    from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
+
+    exact = (x**2 + 3 * x) * (y**2 - y + 2) * (2 * z**2 + z + 1 if dim == 3 else 1)
+    write(tmp_path / "a.vtu", u=Function(FunctionSpace(Domain(unit(dim, 3)), "Q", 2)).interpolate(exact))
+    piece = ElementTree.parse(tmp_path / "a.vtu").find(".//Piece")
+    assert int(piece.get("NumberOfPoints")) == 7**dim
+
+    places = np.random.default_rng(0).uniform(0.02, 0.98, (30, 3)) * (np.arange(3) < dim)
+    points, probes, reader, probe = vtkPoints(), vtkPolyData(), vtkXMLUnstructuredGridReader(), vtkProbeFilter()
+    points.SetData(numpy_to_vtk(places))
+    probes.SetPoints(points)
+    reader.SetFileName(str(tmp_path / "a.vtu"))
+    probe.SetInputData(probes)
+    probe.SetSourceConnection(reader.GetOutputPort())
+    probe.Update()
+    found = vtk_to_numpy(probe.GetOutput().GetPointData().GetArray("u"))
+    expected = [float(exact.subs(dict(zip((x, y, z), place, strict=True)))) for place in places]
+    assert found == pytest.approx(expected, rel=1e-6)

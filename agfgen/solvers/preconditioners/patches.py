@@ -126,6 +126,7 @@ class DenseSolves:
     """On patches of the rows of `matrix`, which stand for `unknowns`. Those of one colour start from the same x."""
 
     factors: Floats  # the triangular factor of each patch, in single precision and in tiles
+    coupling_count: int  # of the entries that lie outside their row's patch
 
     def __init__(
         self,
@@ -177,6 +178,7 @@ class DenseSolves:
 
         factor_starts = np.append(0, np.cumsum(factor_sizes))
         self.factors = np.empty(factor_starts[-1], np.float32)
+        self.coupling_count = int(outside_counts.sum())
         corrects = precision != SINGLE or bool(is_skew.any())
         if corrects:
             couplings = sparse_struct(matrix, precision)

@@ -79,10 +79,11 @@ def write_fields(
         raise AgfgenError(f"The file has an array of its own named {name!r}. Give that field another name.")
 
     order = max([2, *(function.space.order for function in functions.values())])
-    parts = order if domain.dim == 3 else 2 * order
+    quadratic = order == 2 and not domain.mesh.forest.depth  # between levels, such cells would leave cracks
+    parts = order if domain.dim == 3 or quadratic else 2 * order
     known_parts, tessellation = _of_series.get(domain, (0, None))
     if tessellation is None or known_parts != parts:
-        tessellation = tessellate(domain.mesh, parts, quadratic=order == 2)
+        tessellation = tessellate(domain.mesh, parts, quadratic)
     own_labels = np.concatenate([np.zeros(0, int), *(block.labels for block in tessellation.blocks)])
     labels = world.distinct(own_labels).tolist()
     if INTERIOR not in labels:

@@ -28,7 +28,7 @@ def _font() -> ImageFont.FreeTypeFont | ImageFont.ImageFont:
 
 def ticks(low: float, high: float, most: float) -> dict[str, float]:
     """At `most` about so many round numbers: their labels, and how far along the range each is."""
-    least_step = (high - low) / max(most, 2)
+    least_step = (high - low) / max(most, 3)
     decade = 10.0 ** math.floor(math.log10(least_step))
     step = next(factor * decade for factor in (1, 2, 5, 10) if factor * decade >= least_step)
     values = step * np.arange(math.ceil(low / step - 1e-6), math.floor(high / step + 1e-6) + 1)
