@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from agfgen.arrays import Flags, Integers, ranges
+from agfgen.arrays import Flags, Integers, new_numbers, ranges
 from agfgen.parallel.rows import owners
 from agfgen.parallel.world import COMM, DISTRIBUTED, MPI, RANK, PETSc, Scalar, meet
 
@@ -66,8 +66,22 @@ class Halo:
     def add_up(self, array: NDArray[Scalar], copies: NDArray[Scalar]) -> NDArray[Scalar]:
         """Owners gain their ghosts' values."""
         assert len(array) == self.size
-        self._exchange("reduce", "SUM", copies, array)
+        if DISTRIBUTED and array.dtype == np.float32:  # PETSc adds up rows only in its own precision
+            items, halo = self._copied_items
+            array[items] += halo.add_up(np.zeros((len(items), *array.shape[1:])), copies.astype(float))
+        else:
+            self._exchange("reduce", "SUM", copies, array)
         return array
+
+    @cached_property
+    def _copied_items(self) -> tuple[Integers, "Halo"]:
+        """This rank's own that are ghosts of any, and the halo of those alone."""
+        room = self.ghosts.max(initial=-1) + 1
+        is_copied = self.add_up(np.zeros(self.size), np.ones(room)) > 0
+        sources = np.zeros(room, np.int32)
+        self.update(new_numbers(is_copied), sources)
+        items = np.flatnonzero(is_copied)
+        return items, Halo(len(items), self.ghosts, self.ranks, sources[self.ghosts])
 
     def only(self, used: Flags) -> "Halo":
         """Less the ghosts that are not marked as used."""

@@ -89,7 +89,8 @@ def test_a_mixed_operator_gives_the_integral_of_its_form(centre, coupling, level
         function.values = random.normal(size=function.space.dim)
     trial, test = (np.concatenate([f.values for f in pair]) for pair in (functions[:2], functions[2:]))
     image = operator_of(bilinear) @ trial.astype(precision)
-    assert test @ image == pytest.approx(ag.assemble(form(*functions)), abs=ROUNDING[precision] * abs(image).sum())
+    rounding = ROUNDING[precision] * float(abs(image).sum())
+    assert test @ image == pytest.approx(ag.assemble(form(*functions)), abs=rounding)
 
 
 @seeded

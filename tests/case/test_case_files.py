@@ -257,5 +257,5 @@ def test_a_large_open_flow_needs_less_memory_than_one_that_is_all_wall(read, mon
     monkeypatch.setattr(memory, "usable_memory", lambda: 10**10)
     grid = "[grid]\nlower = [0, 0, 0]\nupper = [1, 1, 1]\ncells = 90\n"  # 20 million unknowns
     assert read(grid).grid.cells == (90, 90, 90)
-    with pytest.raises(AgfgenError, match="grid.cells: .* GB"):
+    with pytest.raises(AgfgenError, match=r"grid.cells: .* GB"):
         read(f'{grid}[[solid]]\nlevel_set = "sin(40*x) + 0.5"')

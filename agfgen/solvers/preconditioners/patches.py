@@ -136,6 +136,7 @@ class DenseSolves:
         patches: PatchLayout,
         precision: Precision,
     ) -> None:
+        matrix.sum_duplicates()  # before any kernel points to it
         starts = np.append(0, np.cumsum(patches.sizes))
         strip_starts = np.append(0, np.cumsum((patches.sizes + 3) // 4))
         self.source = patches_source(copies, precision)
