@@ -9,7 +9,7 @@ from contextlib import suppress
 
 from agfgen.codegen.source import Source
 from agfgen.errors import AgfgenError
-from agfgen.jit.cache import compiled
+from agfgen.jit.cache import compiled, is_cached
 from agfgen.parallel.threads import thread_count
 
 
@@ -60,6 +60,7 @@ os.register_at_fork(after_in_child=_forget_queue)  # threads do not survive a fo
 
 
 def compile_ahead(sources: Iterable[Source]) -> None:
-    """Returns at once. With one thread it does nothing."""
-    if thread_count() > 1:
-        _queue.add(sources)
+    """Returns at once. It does nothing with one thread, or if the last source is cached, as then the others are too."""
+    listed = list(sources)
+    if thread_count() > 1 and not is_cached(listed[-1]):
+        _queue.add(listed)

@@ -15,6 +15,7 @@ import threading
 import time
 from collections.abc import Iterator
 from functools import cache
+from itertools import islice
 from pathlib import Path
 
 from agfgen.codegen.source import Source, digest, generator_digest
@@ -118,6 +119,13 @@ def _find_or_build(source: Source, folder: Path, is_needed: bool) -> Path:
             with contextlib.suppress(Rejected):
                 return _build(source, compiler, folder)
         return _build(source, variants[-1], folder)
+
+
+def is_cached(source: Source) -> bool:
+    """A quick guess, which never raises."""
+    with contextlib.suppress(AgfgenError, OSError):
+        return any((folder / cache_key(source)).is_dir() for folder in islice(_folders(), 1))
+    return False
 
 
 def compiled(source: Source, is_needed: bool = True) -> Path:

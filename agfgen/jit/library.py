@@ -78,19 +78,26 @@ class Struct:
     def set(self, **members: object) -> "Struct":
         self._members.update(members)
         types = _member_types(self._name)
+        address = self.address
         for key, value in members.items():
             if isinstance(value, np.ndarray):
                 if types[key].cname == _REALS:
                     self._agree(value.dtype)
+                value = pointer(value, types[key])
             elif isinstance(value, Struct):
                 if value.precision is not None:
                     self._agree(value.precision)
+                value = value.address
             elif isinstance(value, list):
                 value = [pointer(array, types[key].item) for array in value]
-            setattr(self.address, key, _argument(value, types[key]))
+            elif value is None:
+                value = ffi.NULL
+            setattr(address, key, value)
         return self
 
     def _agree(self, precision: Precision) -> None:
+        if precision is self.precision:
+            return
         if precision not in ((SINGLE, DOUBLE) if self.precision is None else (self.precision,)):
             raise TypeError(f"An {self._name} that holds {self.precision} was given an array of {precision}.")
         self.precision = precision

@@ -1,4 +1,4 @@
-"""The kernels that a flow will need whatever its shape and data, in the order in which it needs them."""
+"""The kernels that a flow will need whatever its shape and data, about in the order in which it needs them."""
 
 from collections.abc import Iterator
 
@@ -24,6 +24,7 @@ def flow_kernels(dim: int, order: int, extension: str | None, unknowns: float) -
     yield from (pair_source(velocity, velocity), gather_source(1, 1), element_source(constant))
     yield from (pair_source(velocity, constant), pair_source(pressure, constant))
     yield from (pair_source(pressure, velocity), pair_source(pressure, pressure), gather_source(1, dim), TEAM)
+    yield from (element_source(velocity), element_source(pressure))
     is_iterated = unknowns > SMALL_LIMIT[dim]
     for precision in (DOUBLE, SINGLE) if is_iterated and order == 2 else (DOUBLE,):
         yield from (vectors_source(precision), sparse_source(1, precision), sparse_source(dim, precision))
@@ -32,7 +33,6 @@ def flow_kernels(dim: int, order: int, extension: str | None, unknowns: float) -
         yield cells_source(pressure, velocity, (1, dim), 1, SPLIT, precision)
     if is_iterated and order == 2 and dim == 3:
         yield patches_source(dim, SINGLE)
-    yield from (element_source(velocity), element_source(pressure))
 
 
 def foresee_flow(dim: int, order: int, extension: str | None, unknowns: float) -> None:

@@ -74,5 +74,5 @@ class Options:
 def default_tolerance(space: Space) -> float:
     """Well below the error that a smooth solution has on this grid. A small system gets more digits for little."""
     order = max(part.order for part in space.parts)
-    loosest = 1e-7 if space.dim > _LARGE else 1e-9
-    return float(np.clip(1e-3 * space.domain.mesh.forest.resolution ** -(order + 1.0), 1e-13, loosest))
+    share, loosest = (3e-3, 1e-7) if space.dim > _LARGE else (1e-3, 1e-9)
+    return float(np.clip(share * space.domain.mesh.forest.resolution ** -(order + 1.0), 1e-13, loosest))
