@@ -74,5 +74,5 @@ class Options:
 def default_tolerance(space: Space) -> float:
     """Well below the error that a smooth solution has on this grid. A small system gets more digits for little."""
     order = max(part.order for part in space.parts)
-    share, loosest = (3e-3, 1e-7) if space.dim > _LARGE else (1e-3, 1e-9)
+    share, loosest = (3e-3, 4e-8) if space.dim > _LARGE else (1e-3, 1e-9)
     return float(np.clip(share * space.domain.mesh.forest.resolution ** -(order + 1.0), 1e-13, loosest))

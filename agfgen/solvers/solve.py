@@ -107,7 +107,7 @@ def solve(
         scipy's ``spsolve`` does. It gets the scaled matrix, and may be called several times.
     tolerance : float, optional
         The relative error at which an iteration stops. The default is 1e-3 / N ** (q + 1), for N cells on the longest
-        axis and order q, kept between 1e-13 and 1e-9. Above 200,000 unknowns it is three times that, up to 1e-7. For
+        axis and order q, kept between 1e-13 and 1e-9. Above 200,000 unknowns it is three times that, up to 4e-8. For
         ``F == 0`` it is Newton's, and the default is 1e-9.
     max_iterations : int, optional
         After which it raises. The default is 1000. For ``F == 0`` it counts Newton's steps, and the default is 50.

@@ -84,7 +84,7 @@ def test_patches_that_are_not_symmetric(precisions):
 def test_the_looser_tolerance_of_a_large_system_keeps_each_field_to_five_digits():
     pipe = ag.Domain(ag.Grid((0, -1, -1), (2, 1, 1), 23), ag.Cylinder((0, 0, 0), (1, 0, 0), 0.97, name="wall"))
     problem = ag.Stokes(pipe, velocity={"wall": 0}, traction={"xmin": (8, 0, 0), "xmax": (0, 0, 0)})
-    assert default_tolerance(problem.space) > 5e-8
+    assert default_tolerance(problem.space) > 3e-8
     flow = problem.solve()
     assert flow.flux("xmax") == pytest.approx(np.pi * 0.97**4 / 2, rel=1e-6)
     assert flow.force("wall")[0] == pytest.approx(8 * np.pi * 0.97**2, rel=1e-6)
