@@ -68,7 +68,8 @@ class Halo:
         assert len(array) == self.size
         if DISTRIBUTED and array.dtype == np.float32:  # PETSc adds up rows only in its own precision
             items, halo = self._copied_items
-            array[items] += halo.add_up(np.zeros((len(items), *array.shape[1:])), copies.astype(float))
+            sums = halo.add_up(array[items].astype(float), copies.astype(float))
+            array[items] = sums
         else:
             self._exchange("reduce", "SUM", copies, array)
         return array

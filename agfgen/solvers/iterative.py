@@ -21,6 +21,8 @@ _PLAIN_RESIDUAL = 1e-5  # against the right-hand side
 _ROUNDING = 1e-14  # the error that is aimed at, against a field's gross size
 _STALLED_ZERO = 1e-10  # and the one that is accepted
 _STALLED_COARSE = 1e-12  # the same by volume, as a pressure makes the gross velocity of large cells large
+_LEVEL = 10  # times its variation, above which a field is mostly a constant
+_OF_A_LEVEL = 1e-10  # the least error that is then aimed at
 _ROUNDS = 6
 _FAR_APART = 1e-3  # fields whose weighted sizes differ by more than this get new weights
 _SLIVER_WEIGHT = 1e-2  # their values mean little, but with less the pressure in a cusp is left unfinished
@@ -60,6 +62,7 @@ class IterativeSolver:
         self._tolerance = options.given_tolerance or default_tolerance(equations.space)
         self._acceptable = options.given_tolerance or _STALLED * (100 if equations.has_slivers else 1)
         self._field_tolerance = min(self._tolerance, self._acceptable)  # before the slack
+        self._follows_variation = not options.given_tolerance
         self._most_iterations = min(options.most_iterations, patience or options.most_iterations)
         self._tried: Sizes | None = None  # of the solution for which the last trial was made
         self._last_sizes: Sizes | None = None
@@ -237,6 +240,18 @@ class IterativeSolver:
         errors = self._understatement * equations.fields.by_volume(found.error)
         return equations.sizes_by_volume(found.x, sizes).excess(errors, of_own, of_gross)
 
+    def _excess_over_variation(self, x: Floats, errors: Table, sizes: Sizes) -> float:
+        """A temperature in kelvin may vary by a small share of its level, and its gradient needs digits of that."""
+        if not self._follows_variation:
+            return 0.0
+        equations = self.equations
+        variations = np.sqrt(np.maximum(sizes.own**2 - equations.fields.levels(x) ** 2, 0))
+        is_level = _LEVEL * variations < sizes.own
+        if equations.saddle:  # a pressure lags behind the velocity, and has its own slack
+            is_level &= [field.part != equations.saddle.pressure for field in equations.fields.members]
+        allowed = np.maximum(self._tolerance * _LEVEL * variations, _OF_A_LEVEL * sizes.own)
+        return Sizes(allowed, sizes.gross * is_level).excess(errors, of_own=1, of_gross=_ROUNDING)
+
     def _solve(self, b: Floats, trial: bool) -> Solution:
         """Further rounds give each field of each region the same say, until all are accurate."""
         equations = self.equations
@@ -256,7 +271,8 @@ class IterativeSolver:
             backward_error = sizes.excess(equations.effect(residual), of_own=0, of_gross=_SLACK)
             error_excess = sizes.excess(errors, of_own=aim, of_gross=_ROUNDING)
             volume_excess = self._excess_by_volume(found, sizes, aim, _ROUNDING)
-            shortfall = max(error_excess, volume_excess, backward_error / self._field_tolerance)
+            level_excess = self._excess_over_variation(x, errors, sizes)
+            shortfall = max(error_excess, volume_excess, level_excess, backward_error / self._field_tolerance)
             has_stalled = number > 1 and not found.converged
             if shortfall <= 1 or has_stalled or number == _ROUNDS:
                 break

@@ -153,7 +153,7 @@ class Plane:
     def inches(self) -> Floats:
         """The width and height of a panel."""
         extent = self.upper - self.lower
-        return np.maximum(extent * min(7.5 / extent[0], 4 / extent[1]), 1)
+        return extent * min(7.5 / extent[0], 4 / extent[1])
 
     def values_of(self, function: Function) -> tuple[Floats, Floats]:
         """(points, components), and `as_shown`. They are NaN in materials that the function does not live on."""

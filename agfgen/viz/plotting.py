@@ -49,7 +49,7 @@ def _checked_axes(axes: object, count: int) -> list["Axes"]:
 def _new_axes(plane: Plane, count: int) -> list["Axes"]:
     from matplotlib import pyplot
 
-    width, height = plane.inches + np.array([2.4, 0.9])  # with the labels and the colour bar
+    width, height = np.maximum(plane.inches, 1) + np.array([2.4, 0.9])  # with the labels and the colour bar
     rows, columns = (count, 1) if plane.is_wide else (1, count)
     figure = pyplot.figure(figsize=(columns * width, rows * height), layout="compressed")
     return list(figure.subplots(rows, columns, squeeze=False).ravel())

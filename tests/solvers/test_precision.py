@@ -89,3 +89,15 @@ def test_the_looser_tolerance_of_a_large_system_keeps_each_field_to_five_digits(
     assert flow.flux("xmax") == pytest.approx(np.pi * 0.97**4 / 2, rel=1e-6)
     assert flow.force("wall")[0] == pytest.approx(8 * np.pi * 0.97**2, rel=1e-6)
     assert ag.errornorm(8 - 4 * x, flow.pressure) < 1e-5 * ag.errornorm(0, flow.pressure)
+
+
+@pytest.mark.parametrize("shape", [(), (3,)])
+def test_a_small_rise_on_a_large_level_keeps_its_gradient(shape):
+    ball = ag.Domain(ag.Grid((-1, -1, -1), (1, 1, 1), 28 if shape else 40), ag.Ball((0, 0, 0), 0.99))
+    V = ag.FunctionSpace(ball, "Q", 2, shape)
+    assert default_tolerance(V) > 1e-8
+    rise = 0.01 * (1 - x**2 - 2 * y**2)
+    exact = sp.Matrix([300 + rise, rise - 70, 0]) if shape else 300 + rise
+    u, v = ag.TrialFunction(V), ag.TestFunction(V)
+    F = (ag.inner(grad(u), grad(v)) + ag.inner(ag.laplacian(exact), v)) * dx + ag.nitsche(grad(u), u, v, exact)
+    assert ag.errornorm(exact, ag.solve(ag.lhs(F) == ag.rhs(F)), "H10") < 3e-4 * 0.04  # which is the gradient's norm

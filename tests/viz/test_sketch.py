@@ -67,4 +67,15 @@ def test_a_page_of_fields_at_rest(upper, tmp_path):
     pixels = np.asarray(Image.open(tmp_path / "a.png"), int)
     for share in (0, 0.5):  # no speed is the bottom of its scale, and a constant is the middle
         is_alike = abs(pixels - 255 * np.array(colormaps["viridis"](share * 1.0)[:3])).max(axis=2) < 8
-        assert is_alike.mean() > 0.1
+        assert is_alike.mean() > 0.02
+
+
+def test_a_round_hole_in_a_tall_box_stays_round(tmp_path):
+    domain = ag.Domain(ag.Grid((0, 0), (1, 6), (8, 48)), ~ag.Ball((0.5, 3), 0.3))
+    save_sketch(tmp_path / "a.png", {"u": field(domain, 1)})
+    pixels = np.asarray(Image.open(tmp_path / "a.png"))
+    is_painted = np.all(pixels == painting.palette()[127], axis=2)
+    columns = np.flatnonzero(is_painted.sum(axis=0) > 100)  # which leaves out the colour bar
+    rows = np.flatnonzero(is_painted[:, columns].any(axis=1))
+    hole = ~is_painted[np.ix_(rows, columns)]
+    assert hole.any(axis=0).sum() == pytest.approx(hole.any(axis=1).sum(), abs=2)

@@ -109,6 +109,18 @@ class Fields:
         squares *= squares
         return np.sqrt(self.sums(squares) / self._counts)
 
+    def levels(self, values: Floats) -> Table:
+        """The root mean square of what is constant in each: of the means of its components."""
+        measured = values * self._measured
+        levels = np.empty(self.shape)
+        for level, field, counts in zip(levels.T, self.members, self._counts.T, strict=True):
+            width = self._space.parts[field.part].components if field.component is None else 1
+            start, stop, step = field.unknowns.indices(len(values))
+            components = [slice(start + number, stop, step * width) for number in range(width)]
+            sums = vectors.sums_by_label(measured, self._unknown_to_region, self._region_count, components)
+            level[:] = np.sqrt(width * np.sum(sums**2, axis=1)) / counts
+        return levels
+
     @cached_property
     def _volumes(self) -> Floats:
         """(unknowns,): of their cells, or 0 if they are not measured."""

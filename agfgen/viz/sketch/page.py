@@ -18,6 +18,7 @@ _GAP = 10
 _TICK = 7
 _BAR = 30
 _MARGIN = 20
+_THINNEST = 30  # side of a painting
 _LABEL_PITCH = 70  # the least, up an axis
 
 
@@ -33,6 +34,8 @@ def ticks(low: float, high: float, most: float) -> dict[str, float]:
     step = next(factor * decade for factor in (1, 2, 5, 10) if factor * decade >= least_step)
     values = step * np.arange(math.ceil(low / step - 1e-6), math.floor(high / step + 1e-6) + 1)
     digits = max(4, math.floor(math.log10(max(abs(low), abs(high)) / decade)) + 2)
+    if most < 1.5:  # there is room for only one
+        values = values[len(values) // 2 :][:1]
     return {f"{value + 0.0:.{digits}g}": (value - low) / (high - low) for value in values}
 
 
@@ -48,23 +51,28 @@ def _write_upwards(page: Image.Image, text: str, x: int, y: int) -> None:
 
 
 def _panel(plane: Plane, name: str, function: Function) -> Image.Image:
-    width, height = np.rint(plane.inches * DPI).astype(int).tolist()
+    true_size = np.rint(plane.inches * DPI).astype(int)
+    width, height = np.maximum(true_size, _THINNEST).tolist()
+    notes = [plane.caption, "not to scale" * bool(true_size.min() < _THINNEST)]
+    caption = ", ".join(filter(None, notes))
+    bar_height = max(height, 3 * _LABEL_PITCH)
     colours, scale = paint(plane, function, (width, height))
     x_range, y_range = zip(plane.lower, plane.upper, strict=True)
     x_ticks = ticks(*x_range, width / (_widest(ticks(*x_range, 10)) + _LABEL_PITCH))
     y_ticks = ticks(*y_range, height / _LABEL_PITCH)
-    bar_ticks = ticks(*scale, height / _LABEL_PITCH)
+    bar_ticks = ticks(*scale, bar_height / _LABEL_PITCH)
 
     left = _MARGIN + _TEXT + 2 * _GAP + _widest(y_ticks) + _TICK
-    top = _MARGIN + (_TEXT + _GAP) * bool(plane.caption)
+    top = _MARGIN + (_TEXT + _GAP) * bool(caption)
     right = left + width
     bottom = top + height
     bar_left = right + _BAR
     bar_right = bar_left + _BAR
+    bar_bottom = top + bar_height
     name_middle = bar_right + _TICK + 2 * _GAP + _widest(bar_ticks) + _TEXT // 2
-    page = Image.new("RGB", (name_middle + _TEXT + _MARGIN, bottom + 2 * (_TEXT + _GAP) + _MARGIN), "white")
+    page = Image.new("RGB", (name_middle + _TEXT + _MARGIN, bar_bottom + 2 * (_TEXT + _GAP) + _MARGIN), "white")
     page.paste(Image.fromarray(colours), (left, top))
-    page.paste(Image.fromarray(palette()[-2::-1, None]).resize((_BAR, height)), (bar_left, top))
+    page.paste(Image.fromarray(palette()[-2::-1, None]).resize((_BAR, bar_height)), (bar_left, top))
 
     pen = ImageDraw.Draw(page)
 
@@ -72,22 +80,25 @@ def _panel(plane: Plane, name: str, function: Function) -> Image.Image:
         pen.text((x, y), text, "black", _font(), anchor)
 
     pen.rectangle((left - 1, top - 1, right, bottom), outline="black", width=2)
-    pen.rectangle((bar_left - 1, top - 1, bar_right, bottom), outline="black", width=2)
+    pen.rectangle((bar_left - 1, top - 1, bar_right, bar_bottom), outline="black", width=2)
     for label, share in x_ticks.items():
         x = left + share * (width - 1)
         pen.line((x, bottom, x, bottom + _TICK), "black", 2)
         write(label, x, bottom + _GAP, "ma")
-    for labels, x, side, anchor in ((y_ticks, left, -1, "rm"), (bar_ticks, bar_right, 1, "lm")):
+    for labels, x, end, side, anchor in (
+        (y_ticks, left, bottom, -1, "rm"),
+        (bar_ticks, bar_right, bar_bottom, 1, "lm"),
+    ):
         for label, share in labels.items():
-            y = bottom - 1 - share * (height - 1)
+            y = end - 1 - share * (end - top - 1)
             pen.line((x, y, x + side * _TICK, y), "black", 2)
             write(label, x + side * (_TICK + _GAP / 2), y, anchor)
     x_name, y_name = (AXES[axis] for axis in plane.axes)
-    write(plane.caption, left + width / 2, top - _GAP, "ms")
+    write(caption, left + width / 2, top - _GAP, "ms")
     write(x_name, left + width / 2, bottom + _TEXT + 2 * _GAP, "ma")
     write(y_name, _MARGIN, top + height / 2, "lm")
     label = name if function.space.components == 1 else f"{name} magnitude"
-    _write_upwards(page, label, name_middle, top + height // 2)
+    _write_upwards(page, label, name_middle, top + bar_height // 2)
     return page
 
 
