@@ -18,12 +18,7 @@ from agfgen.viz.welding import weld
 _BOXES = {1: "line", 2: "quad", 3: "hexahedron"}
 _BOX_CORNERS = {1: [0, 1], 2: [0, 2, 3, 1], 3: [0, 4, 6, 2, 1, 5, 7, 3]}
 _SIMPLICES = {1: "line", 2: "triangle", 3: "tetra"}
-# The same for quadratic boxes, whose nodes are rows of `lattice(3, dim)`: corners, edges, faces and the centre.
-_QUADRATIC_BOXES = {2: "quad9", 3: "hexahedron27"}
-_QUADRATIC_NODES = {
-    2: [0, 6, 8, 2, 3, 7, 5, 1, 4],
-    3: [0, 18, 24, 6, 2, 20, 26, 8, 9, 21, 15, 3, 11, 23, 17, 5, 1, 19, 25, 7, 4, 22, 10, 16, 12, 14, 13],
-}
+_QUADRATIC_NODES = [0, 6, 8, 2, 3, 7, 5, 1, 4]  # of a square, as rows of `lattice(3, 2)`
 
 
 @dataclass(frozen=True)
@@ -101,10 +96,10 @@ def _whole(pieces: Integers, parts: int, dim: int, section: Section) -> Tessella
     return Tessellation(np.repeat(pieces, len(places)), np.tile(places, (len(pieces), 1)), [block])
 
 
-def _whole_as_quadratic(pieces: Integers, dim: int) -> Tessellation:
-    places = lattice(3, dim) / 2
-    nodes = len(places) * np.arange(len(pieces))[:, None] + _QUADRATIC_NODES[dim]
-    block = Block(_QUADRATIC_BOXES[dim], nodes, pieces, np.full(len(pieces), INTERIOR))
+def _whole_as_quadratic(pieces: Integers) -> Tessellation:
+    places = lattice(3, 2) / 2
+    nodes = len(places) * np.arange(len(pieces))[:, None] + _QUADRATIC_NODES
+    block = Block("quad9", nodes, pieces, np.full(len(pieces), INTERIOR))
     return Tessellation(np.repeat(pieces, len(places)), np.tile(places, (len(pieces), 1)), [block])
 
 
@@ -155,7 +150,7 @@ def _tessellated(clipper: Clipper, layer: Layer, with_interfaces: bool, quadrati
         *_faces(clipper, pieces, parts, section),
     ]
     whole = pieces[~is_cut & ~is_graded]
-    return _extended(_whole_as_quadratic(whole, dim) if quadratic else _whole(whole, parts, dim, section), groups)
+    return _extended(_whole_as_quadratic(whole) if quadratic else _whole(whole, parts, dim, section), groups)
 
 
 def _joined(parts: list[Tessellation], dim: int) -> Tessellation:
@@ -171,7 +166,7 @@ def _joined(parts: list[Tessellation], dim: int) -> Tessellation:
 def tessellate(mesh: CutMesh, parts: int, quadratic: bool) -> Tessellation:
     """A rank's own pieces, each split into `parts` along each axis. Where levels change, both sides share points.
 
-    With 2 parts, each whole cell may stay one `quadratic` cell, which has the same points.
+    With 2 parts in 2D, each whole cell may stay one `quadratic` cell, which has the same points.
     """
     pieces = np.flatnonzero(mesh.owned)
     if not len(pieces):

@@ -268,20 +268,19 @@ def test_whole_file_makes_folders_and_names_what_is_in_its_way(tmp_path):
     assert path.read_text() == "whole"
 
 
-@pytest.mark.parametrize("dim", [2, 3])
-def test_vtk_interpolates_a_quadratic_field_exactly_in_whole_cells(dim, tmp_path):
+def test_vtk_interpolates_a_quadratic_field_exactly_in_whole_squares(tmp_path):
     from vtkmodules.util.numpy_support import numpy_to_vtk, vtk_to_numpy
     from vtkmodules.vtkCommonCore import vtkPoints
     from vtkmodules.vtkCommonDataModel import vtkPolyData
     from vtkmodules.vtkFiltersCore import vtkProbeFilter
     from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
-    exact = (x**2 + 3 * x) * (y**2 - y + 2) * (2 * z**2 + z + 1 if dim == 3 else 1)
-    write(tmp_path / "a.vtu", u=Function(FunctionSpace(Domain(unit(dim, 3)), "Q", 2)).interpolate(exact))
+    exact = (x**2 + 3 * x) * (y**2 - y + 2)
+    write(tmp_path / "a.vtu", u=Function(FunctionSpace(Domain(unit(2, 3)), "Q", 2)).interpolate(exact))
     piece = ElementTree.parse(tmp_path / "a.vtu").find(".//Piece")
-    assert int(piece.get("NumberOfPoints")) == 7**dim
+    assert int(piece.get("NumberOfPoints")) == 7**2
 
-    places = np.random.default_rng(0).uniform(0.02, 0.98, (30, 3)) * (np.arange(3) < dim)
+    places = np.random.default_rng(0).uniform(0.02, 0.98, (30, 3)) * (1, 1, 0)
     points, probes, reader, probe = vtkPoints(), vtkPolyData(), vtkXMLUnstructuredGridReader(), vtkProbeFilter()
     points.SetData(numpy_to_vtk(places))
     probes.SetPoints(points)

@@ -25,7 +25,6 @@ _CELL_TYPES = {
     "hexahedron": 12,
     "pyramid": 14,
     "quad9": 28,
-    "hexahedron27": 29,
 }
 
 

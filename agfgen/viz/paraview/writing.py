@@ -79,7 +79,8 @@ def write_fields(
         raise AgfgenError(f"The file has an array of its own named {name!r}. Give that field another name.")
 
     order = max([2, *(function.space.order for function in functions.values())])
-    quadratic = order == 2 and not domain.mesh.forest.depth  # between levels, such cells would leave cracks
+    # Quadratic cells would leave cracks between levels, and VTK 9.3 gets the volume of a quadratic cube wrong.
+    quadratic = order == domain.dim == 2 and not domain.mesh.forest.depth
     parts = order if domain.dim == 3 or quadratic else 2 * order
     known_parts, tessellation = _of_series.get(domain, (0, None))
     if tessellation is None or known_parts != parts:
