@@ -20,6 +20,7 @@ def measure(
 ) -> dict[str, Any]:
     """The JSON object that `python -m module` prints last."""
     settings = {name: str(threads) for name in ("AGFGEN_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")}
+    settings |= {"AGFGEN_MPI": "1"} if ranks else {}  # or a single rank would run plainly
     command = [*["mpiexec", "-n", str(ranks)] * (ranks > 0), python, "-m", module, *map(str, arguments)]
     done = subprocess.run(command, cwd=ROOT, env=os.environ | settings, capture_output=True, text=True)
     if done.returncode:

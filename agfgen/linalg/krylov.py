@@ -217,7 +217,9 @@ def gmres(operator: PreconditionedOperator, b: Floats, stopping: Stopping, start
     def report(iterations: int, size: float) -> None:
         convergence.report(iterations, size * state.unit)
 
-    cycles = petsc.PetscCycles(operator, report) if petsc.is_running() else _Cycles(operator, report, state.residual)
+    cycles = (
+        petsc.PetscCycles(operator, report) if petsc.krylov_options() else _Cycles(operator, report, state.residual)
+    )
     while not (shortfall <= 1 or has_stalled or cycles.iterations >= stopping.max_iterations):
         previous = error_norm
         target = previous / _next_gain(shortfall, deepest)

@@ -1,4 +1,4 @@
-"""What PETSc does under MPI: the Krylov iteration, the algebraic levels, and any solver that its options name."""
+"""What PETSc does under MPI: the algebraic levels, and any Krylov method or solver that its options name."""
 
 import math
 import re
@@ -41,7 +41,7 @@ class PetscError(AgfgenError):
 
 
 def is_running() -> bool:
-    """Whether PETSc was started, as it is under MPI. It then takes the place of our own GMRES and algebraic levels."""
+    """Whether PETSc was started, as it is under MPI. Its algebraic levels then take the place of our own."""
     return PETSc is not None
 
 
