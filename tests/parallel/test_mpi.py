@@ -234,9 +234,9 @@ def test_petscs_failures_blame_the_options_only_if_there_are_any(tmp_path):
     assert "nonsense. Check its options, which are -coarse_pc_type." in theirs
     spoil = """
 from agfgen.parallel.world import PETSc
-class Spoiled(PETSc.KSP):
-    def setFromOptions(self): self.getPC().setType("nonsense")
-PETSc.KSP = Spoiled
+class Spoiled(PETSc.PC):
+    def setFromOptions(self): self.setType("nonsense")
+PETSc.PC = Spoiled
 """
     ours = on_ranks(2, tmp_path, "-c", DISC + spoil + solve).stderr
     assert "failed on agfgen's own settings" in ours and "Check its options" not in ours
