@@ -64,3 +64,9 @@ def test_a_kernel_in_the_making_is_awaited_and_not_built_twice(tmp_path, monkeyp
     assert has_started.wait(60)
     assert cache.compiled(TEAM).is_relative_to(tmp_path)
     assert len(builders) == 1 and builders[0] is not threading.current_thread()
+
+
+def test_load_alone_knows_every_kind_of_shape(python):
+    kinds = "from agfgen.shapes.base import Shape; print(sorted(kind.__name__ for kind in Shape.__subclasses__()))"
+    alone = python.output("-c", f"from agfgen import load; {kinds}")
+    assert "Surface" in alone and alone == python.output("-c", f"from agfgen import *; {kinds}")

@@ -16,11 +16,14 @@ from agfgen.arrays import Integers
 from agfgen.domain.domain import Domain, checked_root_fraction
 from agfgen.domain.geometry import Geometry
 from agfgen.errors import AgfgenError, brief
+from agfgen.io.images import image  # noqa: F401  a kind of shape is known once its module is imported
 from agfgen.io.storage.archive import read_rows, write_archive
 from agfgen.io.storage.cells import own_rows, split_rows, stored_rows, stored_trees
 from agfgen.io.storage.expressions import decode, encode
+from agfgen.io.surfaces import surface  # noqa: F401
 from agfgen.mesh.grid import Grid
 from agfgen.parallel.slabs import Entries, Slabs
+from agfgen.shapes import primitives  # noqa: F401
 from agfgen.shapes.base import Shape
 from agfgen.spaces.function import Function
 from agfgen.spaces.space import FunctionSpace
